@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := analysis catalog ingest release store
+
+.PHONY: demo test lint bench
+
+demo: .venv/.runtime
+	$(BIN)/edges-archive demo
+
+test: .venv/.development
+	$(BIN)/pytest -n auto --dist loadfile $(PYTEST_OPTIONS)
+
+# mypy and import-linter need the folders under their installed names, hence the tree of links.
+lint: .venv/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	set -e; tree=$$(mktemp -d); trap 'rm -rf "$$tree"' EXIT; \
+	mkdir $$tree/edges_archive; \
+	ln -s "$(CURDIR)"/app/* $(foreach p,$(PACKAGES),"$(CURDIR)/$(p)") $$tree/edges_archive; \
+	MYPYPATH=$$tree $(BIN)/mypy -p edges_archive; \
+	PYTHONPATH=$$tree $(BIN)/lint-imports --no-cache
+
+bench: .venv/.development
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.development: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@ .venv/.runtime

@@ -1,0 +1,42 @@
+"""What a step is given: ingested files, selected cycles, and earlier steps' tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from edges_archive.store._entries import BoundFile, Reading
+from edges_archive.store._parquet import Columns, read_table, to_columns
+
+Tables = Mapping[str, Columns]
+
+
+class File:
+    """An ingested file. Its attributes are its columns in the view ``files``."""
+
+    def __init__(self, root: Path, reading: Reading, found: BoundFile) -> None:
+        self._root, self._reading = root, reading
+        self.file_id = reading.file_id
+        self.sha256 = reading.sha256
+        self.kind = reading.kind
+        self.metadata: Mapping[str, Any] = reading.metadata
+        self.path = found.path
+        self.name = found.path.rpartition("/")[2]
+        self.instrument = found.role.instrument
+        self.source = found.role.source
+        self.layout = found.role.layout
+        self.observation = found.role.observation
+        self.sweep_set = found.role.sweep_set
+        self.sweep = found.role.sweep
+        self.run_number = found.role.run_number
+        self.repeat_number = found.role.repeat_number
+        self.time_utc = found.role.time_utc
+
+    def __repr__(self) -> str:
+        return f"<File {self.path} ({self.kind})>"
+
+    def table(self, name: str) -> Columns:
+        """Return this file's rows of an input table, such as ``reflections``, as arrays."""
+        for blob in self._reading.blobs:
+            if blob.table == name:
+                return to_columns(read_table(self._root, blob))
+        raise ValueError(f"{self.path} is of kind {self.kind!r}, and has no {name}")

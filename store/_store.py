@@ -1,0 +1,170 @@
+"""An archive's folder: opening it, creating it, and committing to it."""
+
+import contextlib
+import functools
+import logging
+import platform
+import tomllib
+import uuid
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+from edges_archive.store import _disk, _journal
+from edges_archive.store._entries import Entry, Product, Reading, Record
+from edges_archive.store._errors import ArchiveError, DamageError, SelectionError
+from edges_archive.store._state import State
+
+FORMAT_VERSION = 1
+MARKER = "archive.toml"
+LOCK = "writer.lock"
+# What a creation that was cut short can have left.
+_SKELETON = {LOCK, _disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
+_SOFTWARE = ("edges-archive", "numpy", "scipy", "astropy", "numba", "pyarrow", "duckdb")
+
+_log = logging.getLogger("edges_archive")
+
+
+class Store:
+    """An open archive, or the archive inside a release, which is read-only."""
+
+    def __init__(self, path: Path, *, create: bool = False, as_of: int | None = None) -> None:
+        self.root = path.resolve()
+        self.is_release = (self.root / "bagit.txt").is_file()
+        if self.is_release:
+            self.root /= "data"
+        if create and not self.is_release and not (self.root / MARKER).exists():
+            self._create()
+        self.archive_id = self._read_marker()
+        self.as_of = as_of
+        self._state = State()
+        self._writing = False
+
+    def state(self) -> State:
+        """Return what exists now, whole commits only."""
+        self._refuse_links()
+        _journal.replay(self.root, self._state, _journal.read_head(self.root), self.as_of)
+        if self.as_of is not None and self._state.sequence != self.as_of:
+            raise SelectionError(f"no commit {self.as_of}; the last is {self._state.sequence}")
+        return self._state
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Hold the writer lock, waiting for another writer if need be. It dies with its holder."""
+        if self.is_release:
+            raise ArchiveError(f"{self.root.parent} is a release, which never changes")
+        if self.as_of is not None:
+            raise ArchiveError(f"the archive as of commit {self.as_of} cannot be changed")
+        if self._writing:
+            yield
+            return
+        with _lock(self.root):
+            self._writing = True
+            try:
+                yield
+            finally:
+                self._writing = False
+
+    def commit(self, action: str, entries: Sequence[Entry]) -> None:
+        """Add entries, all or none. Their blobs must have been written while ``writing``."""
+        with self.writing():
+            state = self.state()
+            owners = (entry for entry in entries if isinstance(entry, Reading | Product))
+            folders = {Path(blob.path).parent for owner in owners for blob in owner.blobs}
+            for folder in sorted(folders | {above for f in folders for above in f.parents}):
+                _disk.sync(self.root / folder)
+            record = Record(
+                sequence=state.sequence + 1,
+                previous_sha256=state.head_sha256,
+                time_utc=datetime.now(UTC).replace(tzinfo=None).isoformat(timespec="seconds"),
+                action=action,
+                software=software_versions(),
+                entries=list(entries),
+            )
+            _journal.append(self.root, state, record)
+
+    def _create(self) -> None:
+        if self.root.is_dir():
+            self._refuse_used_folder()
+        self.root.mkdir(parents=True, exist_ok=True)
+        with _lock(self.root):
+            if (self.root / MARKER).exists():
+                return
+            (self.root / _journal.JOURNAL).mkdir(exist_ok=True)
+            _journal.write_head(self.root, State())
+            # Last, so that a folder with a marker is always a whole archive.
+            write_marker(self.root, uuid.uuid4().hex)
+            _disk.sync(self.root.parent)
+
+    def _refuse_used_folder(self) -> None:
+        used = any((self.root / _journal.JOURNAL).glob("*.json"))
+        foreign = {path.name for path in self.root.iterdir()} - _SKELETON
+        # Looked at last, because another process may be creating the same archive.
+        if (self.root / MARKER).exists():
+            return
+        if used:
+            self._read_marker()
+        if foreign:
+            raise ArchiveError(f"{self.root} is neither an archive nor empty; name a new folder")
+
+    def _read_marker(self) -> str:
+        path = self.root / MARKER
+        damage = DamageError(
+            f"{path} is missing or unreadable; run 'edges-archive verify --repair'"
+        )
+        try:
+            marker = tomllib.loads(path.read_text(encoding="utf-8"))
+        except (FileNotFoundError, NotADirectoryError):
+            if any((self.root / _journal.JOURNAL).glob("*.json")):
+                raise damage from None
+            raise ArchiveError(f"{self.root} is not an archive; 'ingest' makes one") from None
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError):
+            raise damage from None
+        version, archive_id = marker.get("format_version"), marker.get("archive_id")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ArchiveError(
+                f"{path} has format version {version}, and this edges-archive reads up to "
+                f"{FORMAT_VERSION}; upgrade edges-archive"
+            )
+        if version != FORMAT_VERSION or not isinstance(archive_id, str):
+            raise damage
+        return archive_id
+
+    def _refuse_links(self) -> None:
+        """A stranger's release must not lead reads outside itself."""
+        if self.is_release:
+            folders = [self.root, *self.root.iterdir(), *self.root.glob("tables/*")]
+            for path in (*folders, *self.root.glob(f"{_journal.JOURNAL}/*")):
+                if path.is_symlink():
+                    raise DamageError(f"{path} is a symbolic link, which a release never holds")
+
+
+def write_marker(root: Path, archive_id: str) -> None:
+    """Write the file that makes a folder an archive."""
+    text = f'format_version = {FORMAT_VERSION}\narchive_id = "{archive_id}"\n'
+    _disk.write_atomic(root, MARKER, text.encode())
+    _disk.sync(root)
+
+
+@functools.cache
+def software_versions() -> dict[str, str]:
+    """Return the versions that could change a result."""
+    from importlib.metadata import version
+
+    return {"python": platform.python_version()} | {name: version(name) for name in _SOFTWARE}
+
+
+@contextlib.contextmanager
+def _lock(root: Path) -> Iterator[None]:
+    import filelock  # slow to import, and readers never need it
+
+    lock = filelock.FileLock(root / LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        _log.warning("waiting for another command that is writing to %s", root)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,140 @@
+"""Tables read from the smaller input files."""
+
+from edges_archive.store._schema import (
+    FILE_ID,
+    FREQ_MHZ,
+    N_INTEGRATIONS,
+    NIGHT,
+    TIME_UTC,
+    Column,
+    Table,
+)
+
+_RE = Column("re", "float64", "", "Real part")
+_IM = Column("im", "float64", "", "Imaginary part")
+_WEIGHT = Column("weight", "float64", "", "The file's weight; 0 means not to be used")
+
+REFLECTIONS = Table(
+    "reflections",
+    "input",
+    "S11 of one-port sweeps, and of two-port ones, as the file gives it.",
+    (FILE_ID, FREQ_MHZ, _RE, _IM),
+)
+
+S_PARAMETERS = Table(
+    "s_parameters",
+    "input",
+    "Files that hold several complex quantities per frequency.",
+    (
+        FILE_ID,
+        Column(
+            "quantity",
+            "string",
+            "",
+            "receiver, ambient, hot_load, open, short, simulator1, simulator2, cable_s11, "
+            "cable_s12s21, cable_s22; or s11, s21, s12, s22 of a two-port sweep",
+        ),
+        FREQ_MHZ,
+        _RE,
+        _IM,
+    ),
+)
+
+THERMISTOR = Table(
+    "thermistor",
+    "input",
+    "The thermistor on a lab load.",
+    (
+        FILE_ID,
+        TIME_UTC,
+        Column("resistance_ohm", "float64", "ohm", "Resistance"),
+        Column("temperature_k", "float64", "K", "Temperature from the resistance"),
+    ),
+)
+
+SENSORS = Table(
+    "sensors",
+    "input",
+    "Every other reading: weather, thermal control, and the lab's other thermistors.",
+    (
+        FILE_ID,
+        TIME_UTC,
+        Column("sensor", "string", "", "What was measured"),
+        Column("value", "float64", "", "The reading, in `unit`"),
+        Column("unit", "string", "", "Unit of the value"),
+    ),
+)
+
+AVERAGED_SPECTRA = Table(
+    "averaged_spectra",
+    "input",
+    "Lab spectra that another program averaged.",
+    (
+        FILE_ID,
+        FREQ_MHZ,
+        Column("temperature_k", "float64", "K", "Uncalibrated temperature, 1000 Q + 300"),
+        _WEIGHT,
+    ),
+)
+
+IMPORTED_SPECTRA = Table(
+    "imported_spectra",
+    "input",
+    "Calibrated nightly spectra that another program made.",
+    (
+        FILE_ID,
+        Column("block", "int32", "", "Position of the spectrum in its file, from 0"),
+        NIGHT,
+        TIME_UTC,
+        N_INTEGRATIONS,
+        FREQ_MHZ,
+        Column("temperature_k", "float64", "K", "Calibrated temperature"),
+        Column("model_k", "float64", "K", "The other program's smooth fit"),
+        _WEIGHT,
+    ),
+)
+
+BEAMS = Table(
+    "beams",
+    "input",
+    "Antenna gain above the horizon, on a regular grid of azimuth and elevation.",
+    (
+        FILE_ID,
+        FREQ_MHZ,
+        Column("azimuth_deg", "float64", "deg", "Azimuth in the antenna's frame, below 360"),
+        Column("gain", "list<float64>", "", "Linear gain, in equal steps from horizon to zenith"),
+    ),
+)
+
+SKY_MAPS = Table(
+    "sky_maps",
+    "input",
+    "Sky surveys, a row per pixel.",
+    (
+        FILE_ID,
+        Column("freq_mhz", "float64", "MHz", "Frequency of the survey"),
+        Column("l_deg", "float64", "deg", "Galactic longitude of the pixel's centre"),
+        Column("b_deg", "float64", "deg", "Galactic latitude of the pixel's centre"),
+        Column("area_sr", "float64", "sr", "Solid angle"),
+        Column("temperature_k", "float64", "K", "Brightness temperature; null where blank"),
+    ),
+)
+
+LOSSES = Table(
+    "losses",
+    "input",
+    "Ground, antenna and cable loss tables.",
+    (FILE_ID, FREQ_MHZ, Column("gain", "float64", "", "Fraction transmitted, 1 - loss")),
+)
+
+TABLES = (
+    REFLECTIONS,
+    S_PARAMETERS,
+    THERMISTOR,
+    SENSORS,
+    AVERAGED_SPECTRA,
+    IMPORTED_SPECTRA,
+    BEAMS,
+    SKY_MAPS,
+    LOSSES,
+)

@@ -1,0 +1,35 @@
+"""Fixtures that every test may use."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import SHARED
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The reference folder beside the checkout. CI must have it; elsewhere its tests skip."""
+    if not (SHARED / "data").is_dir():
+        reason = "needs the reference data in ../shared/data (or set EDGES_SHARED)"
+        if os.environ.get("EDGES_REQUIRE_SHARED"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def data(shared):
+    return shared / "data"
+
+
+@pytest.fixture(scope="session")
+def synthetic_days(shared, tmp_path_factory):
+    """The three raw days behind ``data/synthetic-field``."""
+    out = tmp_path_factory.mktemp("made") / "field"
+    tool = shared / "tools" / "make_field_days.py"
+    options = ["--days", "3", "--cycles", "120", "--seed", "1"]
+    subprocess.run([sys.executable, tool, out, *options], check=True)
+    return out
