@@ -33,6 +33,9 @@ FLOAT_SPECTRA = Table(
         Column("model", "list<float64>", "", "A smooth model of the data, if one was fitted"),
         Column("flag_names", "list<string>", "", "Names of the flag sets"),
         Column("flag_bits", "list<int64>", "", "Bit i is set where flag set i rejects the value"),
+        Column("latitude_deg", "float64", "deg", "Latitude of the antenna"),
+        Column("longitude_deg", "float64", "deg", "Longitude of the antenna, east positive"),
+        Column("height_m", "float64", "m", "Height of the antenna"),
     ),
 )
 

@@ -1,0 +1,102 @@
+"""A step's settings: read from its signature, checked against their types, and made canonical."""
+
+import dataclasses
+import inspect
+import math
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from edges_archive.analysis._units import plain_by_name
+from edges_archive.store._errors import suggest
+
+REQUIRED = inspect.Parameter.empty
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A keyword-only parameter of a step."""
+
+    name: str
+    type: Any
+    default: Any
+
+
+def settings_of(function: Callable[..., Any]) -> dict[str, Setting]:
+    """Return a function's keyword-only parameters."""
+    hints = typing.get_type_hints(function)
+    return {
+        name: Setting(name, hints.get(name, Any), parameter.default)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+
+
+def check(declared: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every setting as its declared type, with defaults filled in."""
+    for key in given:
+        if key not in declared:
+            raise ValueError(f"no setting {key!r}; {suggest(key, declared)}")
+    checked = {}
+    for name, setting in declared.items():
+        value = given.get(name, setting.default)
+        if value is REQUIRED:
+            raise ValueError(f"the setting {name!r} has no default, and must be given")
+        value = canonical(plain_by_name(name, value))
+        # TOML has no null.
+        if value == "none" and type(None) in typing.get_args(setting.type):
+            value = None
+        _check_nested(name, setting.type, value)
+        try:
+            checked[name] = msgspec.convert(value, setting.type)
+        except msgspec.ValidationError as error:
+            raise ValueError(f"{name} = {value!r} is wrong: {_cause(error, setting)}") from None
+    return checked
+
+
+def canonical(value: Any) -> Any:
+    """Return a setting as plain lists, dicts, numbers and text."""
+    try:
+        return _lists(msgspec.to_builtins(value, str_keys=True))
+    except TypeError:
+        raise ValueError(f"{value!r} cannot be a setting: TOML cannot spell it") from None
+
+
+def _lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _lists(item) for key, item in value.items()}
+    return [_lists(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _check_nested(name: str, kind: Any, value: Any) -> None:
+    """Refuse NaN, and the unknown keys that msgspec would silently drop from a dataclass."""
+    if isinstance(value, float) and math.isnan(value):
+        raise ValueError(f"{name} must be a number, not nan")
+    if isinstance(value, list):
+        for item in value:
+            _check_nested(name, kind, item)
+    if isinstance(value, dict) and (record := _dataclass_in(kind)):
+        hints = typing.get_type_hints(record)
+        known = [field.name for field in dataclasses.fields(record)]
+        for key, item in value.items():
+            if key not in known:
+                raise ValueError(f"{name} has no key {key!r}; {suggest(key, known)}")
+            _check_nested(f"{name}.{key}", hints[key], item)
+
+
+def _dataclass_in(kind: Any) -> Any:
+    if dataclasses.is_dataclass(kind):
+        return kind
+    if typing.get_origin(kind) in (dict, Mapping):
+        return None
+    return next(filter(None, map(_dataclass_in, typing.get_args(kind))), None)
+
+
+def _cause(error: Exception, setting: Setting) -> str:
+    if typing.get_origin(setting.type) is typing.Literal:
+        return "choose from " + ", ".join(map(repr, typing.get_args(setting.type)))
+    text = str(error).replace("`", "").replace("$", setting.name)
+    return text[:1].lower() + text[1:]

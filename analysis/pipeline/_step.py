@@ -1,0 +1,267 @@
+"""What a step is: a plain function whose signature declares its inputs and settings."""
+
+import functools
+import hashlib
+import inspect
+import logging
+import marshal
+import types
+import typing
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from edges_archive.analysis import Spectra, Stamp
+from edges_archive.analysis._units import Bools, Floats
+from edges_archive.analysis.pipeline import _settings
+from edges_archive.analysis.pipeline._cycles import Cycles
+from edges_archive.analysis.pipeline._inputs import File
+from edges_archive.store._errors import ArchiveError, RecipeError
+
+Band = tuple[float, float]
+Reads = Literal["all", "none"] | Callable[[Mapping[str, Any]], Band | None]
+
+REGISTRY: dict[str, "Step"] = {}
+_OURS = "edges_archive."
+
+_log = logging.getLogger("edges_archive")
+
+
+@dataclass(frozen=True)
+class Output:
+    """Everything that a step can return, for when spectra, flags or tables alone will not do.
+
+    ``flags`` mark values of ``spectra`` (or of the input, if that is unchanged) and are stored
+    under the step's name. ``notes`` are a few plain values kept in the journal.
+    """
+
+    spectra: Spectra | None = None
+    flags: Bools | None = None
+    tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Input:
+    """A positional parameter of a step. ``default`` is the SQL that finds files or cycles."""
+
+    name: str
+    kind: Literal["role", "file", "files", "cycles"]
+    optional: bool
+    default: str = ""
+
+
+class Step:
+    """A function that recipes can name. Calling it on ``Spectra`` records it in their history."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        name: str | None = None,
+        version: str = "1",
+        provides: str | None = None,
+        judge: Callable[..., Any] | None = None,
+        reads: Reads = "all",
+        elementwise: bool = False,
+        across_nights: bool = False,
+        check: Callable[[Mapping[str, Any]], None] | None = None,
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.judge, self.check = function, judge, check
+        self.name = name or function.__name__
+        self.provides, self.reads = provides, reads
+        self.elementwise, self.across_nights = elementwise, across_nights
+        self.is_plugin = not (function.__module__ or "").startswith(_OURS)
+        self.version = f"{version}+{_source_hash(function, judge)}" if self.is_plugin else version
+        self.inputs = _inputs_of(function)
+        self.own_settings = _settings.settings_of(function)
+        self.verdict_settings = _settings.settings_of(judge) if judge else {}
+        self.settings = self.own_settings | self.verdict_settings
+        first = self.inputs[0].name if self.inputs else None
+        self.takes_spectra, self.reduces = first in ("spectra", "chunks"), first == "chunks"
+
+    def __repr__(self) -> str:
+        return f"<Step {self.name}, version {self.version}>"
+
+    def __call__(self, *inputs: Any, **given: Any) -> Any:
+        """Apply the step. The result is ``Spectra`` if it makes or flags any, or else tables."""
+        used = tuple(item.file_id for item in _flat(inputs) if isinstance(item, File))
+        history: list[tuple[Stamp, ...]] = []
+        try:
+            settings = self.checked(given)
+            if self.reduces:
+                blocks = [inputs[0]] if isinstance(inputs[0], Spectra) else inputs[0]
+                inputs = (_noting_history(blocks, history), *inputs[1:])
+            elif self.takes_spectra:
+                history.append(inputs[0].history)
+            output = self.apply(self.name, inputs, settings)
+        except ArchiveError:
+            raise
+        except ValueError as error:
+            raise RecipeError(f"step {self.name}: {error}") from error
+        for warning in output.warnings:
+            _log.warning("step %s: %s", self.name, warning)
+        if output.spectra is None:
+            return {
+                name: {key: np.asarray(value) for key, value in columns.items()}
+                for name, columns in output.tables.items()
+            }
+        stamp = Stamp(self.name, self.version, _settings.canonical(settings), used)
+        return output.spectra.replace(history=(*(s for h in history for s in h), stamp))
+
+    def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return all settings in their declared types, refusing those that make no sense."""
+        settings = _settings.check(self.settings, given)
+        if self.check:
+            self.check(settings)
+        return settings
+
+    def band(self, settings: Mapping[str, Any]) -> Band | Literal["all", "none"]:
+        """Return the channels that the step looks at."""
+        return (self.reads(settings) or "all") if callable(self.reads) else self.reads
+
+    def apply(self, name: str, inputs: Iterable[Any], settings: Mapping[str, Any]) -> Output:
+        """Call the function, and put what it flags into its spectra under ``name``."""
+        inputs = list(inputs)
+        if self.judge:
+            statistic, flagged = self.verdict(self.measure(inputs, settings), inputs[0], settings)
+            aux = {**inputs[0].aux, f"{name}_statistic": statistic}
+            return Output(inputs[0].with_flags(name, flagged[:, None]).replace(aux=aux))
+        output = _as_output(self._call(inputs, settings))
+        if output.flags is None:
+            return output
+        spectra = inputs[0] if output.spectra is None else output.spectra
+        flags = np.broadcast_to(output.flags, spectra.data.shape)
+        flagged = spectra.with_flags(name, flags)
+        return Output(flagged, flags, output.tables, output.notes, output.warnings)
+
+    def measure(self, inputs: list[Any], settings: Mapping[str, Any]) -> Floats:
+        """Return a filter's value for each row."""
+        values = np.asarray(self._call(inputs, settings), float)
+        if values.shape != (len(inputs[0]),):
+            raise ValueError(f"a filter must return a value per row, not shape {values.shape}")
+        return values
+
+    def verdict(
+        self, measure: Floats, rows: Spectra, settings: Mapping[str, Any]
+    ) -> tuple[Floats, Bools]:
+        """Return a filter's statistic for each row, and which rows it rejects."""
+        assert self.judge
+        positional = len(inspect.signature(self.judge).parameters) - len(self.verdict_settings)
+        own = {key: settings[key] for key in self.verdict_settings}
+        with np.errstate(invalid="ignore"):
+            result = self.judge(*(measure, rows)[:positional], **own)
+        statistic, flagged = result if isinstance(result, tuple) else (measure, result)
+        # A row that could not be measured is not known to be clean.
+        return np.asarray(statistic, float), np.asarray(flagged, bool) | np.isnan(statistic)
+
+    def _call(self, inputs: list[Any], settings: Mapping[str, Any]) -> Any:
+        absent = [None for spec in self.inputs[len(inputs) :] if spec.optional]
+        return self.function(*inputs, *absent, **{key: settings[key] for key in self.own_settings})
+
+
+@typing.overload
+def step(function: Callable[..., Any], /) -> Step: ...
+@typing.overload
+def step(**options: Any) -> Callable[[Callable[..., Any]], Step]: ...
+def step(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """Make a function a step that recipes can name. The options are those of ``Step``.
+
+    Positional parameters are inputs, and keyword-only ones are settings.
+    """
+
+    def register(function: Callable[..., Any]) -> Step:
+        made = Step(function, **options)
+        if made.is_plugin:
+            from edges_archive.analysis.pipeline import steps
+
+            if made.name in steps.__all__:
+                raise RecipeError(f"{made.name!r} is a built-in step; give yours another name")
+        REGISTRY[made.name] = made
+        return made
+
+    return register(function) if function else register
+
+
+def _as_output(result: Any) -> Output:
+    if isinstance(result, Output):
+        return result
+    if isinstance(result, Spectra):
+        return Output(result)
+    if isinstance(result, np.ndarray) and result.dtype == bool:
+        return Output(flags=result)
+    if isinstance(result, Mapping):
+        return Output(tables=result)
+    raise ValueError(
+        f"a step returns Spectra, a boolean mask, a dict of tables or an Output, not "
+        f"{type(result).__name__}; a filter needs a judge"
+    )
+
+
+def _inputs_of(function: Callable[..., Any]) -> list[Input]:
+    hints = typing.get_type_hints(function, include_extras=True)
+    inputs = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            continue
+        hint, sql = hints.get(name, Any), ""
+        if typing.get_origin(hint) is typing.Annotated:
+            hint, sql = typing.get_args(hint)[:2]
+        is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+        options = typing.get_args(hint) if is_union else (hint,)
+        kinds: dict[Any, Any] = {File: "file", list[File]: "files", Cycles: "cycles"}
+        kind = next((kinds[option] for option in options if option in kinds), "role")
+        inputs.append(Input(name, kind, type(None) in options, sql))
+    return inputs
+
+
+def _source_hash(*functions: Callable[..., Any] | None) -> str:
+    """Stand for a plug-in's code and the plain values that it closes over or finds in its module."""
+    digest, seen = hashlib.sha256(), set()
+    pending = [function for function in functions if function]
+    while pending:
+        function = inspect.unwrap(pending.pop())
+        if function in seen or not inspect.isfunction(function):
+            continue
+        seen.add(function)
+        try:
+            digest.update(inspect.getsource(function).encode())
+        except OSError:
+            digest.update(marshal.dumps(function.__code__.replace(co_filename="")))
+        for name, value in _outside_values(function):
+            if isinstance(value, np.ndarray):
+                digest.update(name.encode() + value.tobytes())
+            elif isinstance(value, int | float | complex | str | tuple):
+                digest.update(f"{name}={value!r}".encode())
+            elif getattr(value, "__module__", None) == function.__module__:
+                pending += [value] if callable(value) else []
+    return digest.hexdigest()[:12]
+
+
+def _outside_values(function: types.FunctionType) -> list[tuple[str, Any]]:
+    codes, names = [function.__code__], set()
+    for code in codes:
+        names |= set(code.co_names)
+        codes += [item for item in code.co_consts if isinstance(item, types.CodeType)]
+    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            found[name] = cell.cell_contents
+        except ValueError:  # not yet assigned
+            continue
+    return sorted(found.items())
+
+
+def _flat(inputs: Iterable[Any]) -> list[Any]:
+    return [one for item in inputs for one in (item if isinstance(item, list) else [item])]
+
+
+def _noting_history(blocks: Iterable[Spectra], seen: list[tuple[Stamp, ...]]) -> Iterable[Spectra]:
+    for block in blocks:
+        if block.history not in seen:
+            seen.append(block.history)
+        yield block
