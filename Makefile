@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := analysis catalog ingest release store
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint types bench
 
 demo: .venv/.runtime
 	$(BIN)/edges-archive demo
@@ -10,10 +10,12 @@ demo: .venv/.runtime
 test: .venv/.development
 	$(BIN)/pytest -n auto --dist loadfile $(PYTEST_OPTIONS)
 
-# mypy and import-linter need the folders under their installed names, hence the tree of links.
-lint: .venv/.development
+lint: types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+# mypy and import-linter need the folders under their installed names, hence the tree of links.
+types: .venv/.development
 	set -e; tree=$$(mktemp -d); trap 'rm -rf "$$tree"' EXIT; \
 	mkdir $$tree/edges_archive; \
 	ln -s "$(CURDIR)"/app/* $(foreach p,$(PACKAGES),"$(CURDIR)/$(p)") $$tree/edges_archive; \

@@ -1,0 +1,7 @@
+"""Writing data out as files."""
+
+from edges_archive._archive._base import Base
+
+
+class Exporting(Base):
+    pass

@@ -1,0 +1,34 @@
+"""The command line. Each command is a thin call to the ``Archive`` method of its name."""
+
+import importlib
+import logging
+import os
+import pkgutil
+import sys
+
+from edges_archive._cli._common import app
+from edges_archive.store._errors import ArchiveError, one_line
+
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, because a progress bar replaces it.
+        print(f"warning: {record.getMessage()}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run a command, turning a refusal into one line and exit status 1."""
+    # Work is spread over processes; idle BLAS threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.getLogger("edges_archive").addHandler(_Warnings(logging.WARNING))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="edges-archive")
+    except (ArchiveError, OSError, MemoryError) as error:
+        print(f"error: {one_line(error)}", file=sys.stderr)
+        sys.exit(1)
