@@ -127,6 +127,49 @@ LOSSES = Table(
     (FILE_ID, FREQ_MHZ, Column("gain", "float64", "", "Fraction transmitted, 1 - loss")),
 )
 
+SWEEP_TEMPERATURES = Table(
+    "sweep_temperatures",
+    "input",
+    "The thermistor on the field switch, a row per sweep of a series.",
+    (
+        FILE_ID,
+        Column("sweep_number", "int32", "", "Position of the sweep in its series, from 0"),
+        Column("voltage_v", "float64", "V", "Voltage across the thermistor"),
+        Column("resistance_ohm", "float64", "ohm", "Resistance; null if the voltage is impossible"),
+        Column("temperature_k", "float64", "K", "Temperature from the resistance"),
+    ),
+)
+
+IMPORTED_CALIBRATIONS = Table(
+    "imported_calibrations",
+    "input",
+    "Receiver calibrations that another program solved.",
+    (
+        FILE_ID,
+        FREQ_MHZ,
+        Column("t_ns_k", "float64", "K", "Noise source temperature, 1000 sca"),
+        Column("t_load_k", "float64", "K", "Internal load temperature, 300 - ofs"),
+        Column("t_unc_k", "float64", "K", "Uncorrelated noise wave"),
+        Column("t_cos_k", "float64", "K", "Cosine noise wave"),
+        Column("t_sin_k", "float64", "K", "Sine noise wave"),
+        Column("receiver_re", "float64", "", "Real part of the receiver's S11"),
+        Column("receiver_im", "float64", "", "Imaginary part of the receiver's S11"),
+        _WEIGHT,
+    ),
+)
+
+IMPORTED_RESULTS = Table(
+    "imported_results",
+    "input",
+    "Other results of other programs, kept to be compared with. No recipe reads them.",
+    (
+        FILE_ID,
+        Column("quantity", "string", "", "The file's column, with its unit in its name"),
+        FREQ_MHZ,
+        Column("value", "float64", "", "The value"),
+    ),
+)
+
 TABLES = (
     REFLECTIONS,
     S_PARAMETERS,
@@ -137,4 +180,7 @@ TABLES = (
     BEAMS,
     SKY_MAPS,
     LOSSES,
+    SWEEP_TEMPERATURES,
+    IMPORTED_CALIBRATIONS,
+    IMPORTED_RESULTS,
 )
