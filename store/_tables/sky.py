@@ -15,17 +15,68 @@ BEAM_FACTORS = Table(
     ),
 )
 
+_FIT_LABELS = (
+    LST_BIN_HOURS,
+    TIME_UTC,
+    Column("model", "string", "", "The model that was fitted"),
+)
+_PARAMETER = Column("parameter", "string", "", "Name, ending in its unit")
+
 FITS = Table(
     "fits",
     "result",
     "Fitted parameters of the final spectrum.",
     (
-        LST_BIN_HOURS,
-        Column("model", "string", "", "The model that was fitted"),
-        Column("parameter", "string", "", "Name, ending in its unit"),
+        *_FIT_LABELS,
+        _PARAMETER,
         Column("value", "float64", "", "Best value"),
         Column("error", "float64", "", "Standard error; null where fixed or not estimated"),
     ),
 )
 
-TABLES = (BEAM_FACTORS, FITS)
+FIT_SCORES = Table(
+    "fit_scores",
+    "result",
+    "A row per fitted model, with the figures by which rivals are compared.",
+    (
+        *_FIT_LABELS,
+        Column("rival", "bool", "", "False for the step's own model, true for its rivals"),
+        Column("n_channels", "int64", "", "Channels fitted"),
+        Column("n_parameters", "int64", "", "Free parameters of foreground and signal"),
+        Column("rms_k", "float64", "K", "RMS of the residuals"),
+        Column("foreground_rms_k", "float64", "K", "The same for the foreground fitted alone"),
+        Column("significance", "float64", "", "Amplitude over its error, with the shape fixed"),
+        Column("bic", "float64", "", "Bayesian information criterion; lower is better"),
+        Column("log_evidence", "float64", "", "Natural logarithm; null without a posterior"),
+        Column("log_evidence_error", "float64", "", "The sampler's estimate of its error"),
+        Column("foreground_coefficients", "list<float64>", "", "Best value of each term"),
+    ),
+)
+
+FIT_CURVES = Table(
+    "fit_curves",
+    "result",
+    "Each fitted model by channel. Residuals are null where a channel was not fitted.",
+    (
+        *_FIT_LABELS,
+        FREQ_MHZ,
+        Column("foreground_k", "float64", "K", "The foreground, fitted with the signal"),
+        Column("signal_k", "float64", "K", "The signal"),
+        Column("residual_k", "float64", "K", "Data less foreground and signal"),
+        Column("foreground_residual_k", "float64", "K", "Data less the foreground fitted alone"),
+    ),
+)
+
+FIT_SAMPLES = Table(
+    "fit_samples",
+    "result",
+    "Equally weighted samples of each model's posterior.",
+    (
+        *_FIT_LABELS,
+        Column("sample", "int64", "", "Number of the sample, from 0"),
+        _PARAMETER,
+        Column("value", "float64", "", "The parameter's value in this sample"),
+    ),
+)
+
+TABLES = (BEAM_FACTORS, FITS, FIT_SCORES, FIT_CURVES, FIT_SAMPLES)
