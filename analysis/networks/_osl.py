@@ -1,0 +1,96 @@
+"""Open-short-load calibration of a VNA, and of the switch inside an EDGES-2 receiver.
+
+Readings of standards are always in the order open, short, match.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edges_archive.analysis._units import Complexes, plain
+from edges_archive.analysis.networks._two_port import TwoPort
+
+_IDEAL = (1.0, -1.0, 0.0)
+_INDISTINGUISHABLE = 1e-9
+
+
+def solve_osl(readings: Sequence[ArrayLike], standards: Sequence[ArrayLike] = _IDEAL) -> TwoPort:
+    """Return the two-port that turns three ``standards``' true reflections into ``readings``.
+
+    With a kit at the far end of a cable, on a calibrated VNA, that is the cable.
+    """
+    if len(readings) != 3 or len(standards) != 3:
+        raise ValueError("an OSL solution needs three standards: open, short and match")
+    arrays = np.broadcast_arrays(*(np.asarray(v, complex) for v in (*readings, *standards)))
+    read, true = np.stack(arrays[:3], axis=-1), np.stack(arrays[3:], axis=-1)
+    for name, values in (("readings", read), ("standards", true)):
+        if not np.isfinite(values).all():
+            raise ValueError(f"the {name} of an OSL solution must be finite")
+        if (abs(values - np.roll(values, 1, axis=-1)) < _INDISTINGUISHABLE).any():
+            raise ValueError(f"the OSL solution is singular: two of its {name} are the same")
+    equations = np.stack([np.ones_like(true), true, true * read], axis=-1)
+    s11, mixed, s22 = np.moveaxis(np.linalg.solve(equations, read[..., None])[..., 0], -1, 0)
+    return TwoPort(s11, mixed + s11 * s22, s22)
+
+
+def calibrate_sweep(
+    device: ArrayLike,
+    readings: Sequence[ArrayLike],
+    standards: Sequence[ArrayLike] = _IDEAL,
+    *,
+    switch: TwoPort | None = None,
+) -> Complexes:
+    """Return a device's reflection from its raw reading and those of three standards.
+
+    For a source measured through the receiver, leave the internal standards ideal and give the
+    internal ``switch``. Arrays may have a row per repeat; average the result, not the readings.
+    """
+    reflection = solve_osl(readings, standards).deembed(device)
+    return reflection if switch is None else switch.deembed(reflection)
+
+
+def internal_switch(
+    internal: Sequence[ArrayLike], external: Sequence[ArrayLike], standards: Sequence[ArrayLike]
+) -> TwoPort:
+    """Return the path from a receiver's internal standards to its input.
+
+    ``internal`` are the readings of those, and ``external`` of a kit's ``standards`` at the input.
+    """
+    vna = solve_osl(internal)
+    return solve_osl([vna.deembed(reading) for reading in external], standards)
+
+
+def interpolate_switch(
+    switches: Sequence[TwoPort],
+    measured_k: ArrayLike,
+    wanted_k: ArrayLike,
+    *,
+    extrapolate: bool = False,
+) -> TwoPort:
+    """Interpolate linearly between the two switch measurements on either side of a temperature.
+
+    Several wanted temperatures give a row each. Measurements at one temperature are averaged.
+    """
+    measured = np.asarray(plain(measured_k, "K"), float)
+    wanted = np.asarray(plain(wanted_k, "K"), float)
+    if measured.shape != (len(switches),) or not len(switches):
+        raise ValueError("each switch measurement needs one temperature")
+    if not (np.isfinite(measured).all() and np.isfinite(wanted).all()):
+        raise ValueError("switch temperatures must be finite")
+    known = np.unique(measured)
+    outside = wanted[abs(wanted - wanted.clip(known[0], known[-1])) > 1e-9]
+    if len(outside) and not extrapolate:
+        raise ValueError(
+            f"the switch was measured at {', '.join(f'{t:g}' for t in known)} K, which does not "
+            f"cover {outside[0]:g} K; set extrapolate to go beyond"
+        )
+    stacked = np.array([[part.s11, part.s12s21, part.s22] for part in switches])
+    means = np.array([stacked[measured == value].mean(axis=0) for value in known])
+    if len(known) == 1:
+        return TwoPort(*np.moveaxis(means[np.zeros(wanted.shape, int)], wanted.ndim, 0))
+    lower = (np.searchsorted(known, wanted) - 1).clip(0, len(known) - 2)
+    share = (wanted - known[lower]) / (known[lower + 1] - known[lower])
+    share = share.reshape(wanted.shape + (1,) * (means.ndim - 1))
+    mixed = (1 - share) * means[lower] + share * means[lower + 1]
+    return TwoPort(*np.moveaxis(mixed, wanted.ndim, 0))

@@ -1,0 +1,138 @@
+"""Two-ports, and the three ways to join them."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edges_archive.analysis._units import Complexes, Floats, plain
+
+REFERENCE_OHM = 50.0
+_IDENTITY = np.eye(2)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoPort:
+    """S-parameters at each frequency. Port 1 faces the VNA or receiver.
+
+    One-port measurements give only the product ``s12s21``. That is enough for everything but the
+    matrices and the series and parallel joins, which need ``s21`` too.
+    """
+
+    s11: Complexes
+    s12s21: Complexes
+    s22: Complexes
+    s21: Complexes | None = None
+
+    def __post_init__(self) -> None:
+        names = ["s11", "s12s21", "s22"] + ([] if self.s21 is None else ["s21"])
+        arrays = np.broadcast_arrays(*(np.asarray(getattr(self, n), complex) for n in names))
+        for name, array in zip(names, arrays, strict=True):
+            object.__setattr__(self, name, array)
+
+    @classmethod
+    def from_s(cls, matrix: ArrayLike) -> "TwoPort":
+        """Make one from scattering matrices, of shape (..., 2, 2)."""
+        s11, s12, s21, s22 = _elements(matrix)
+        return cls(s11, s12 * s21, s22, s21)
+
+    @classmethod
+    def from_t(cls, matrix: ArrayLike) -> "TwoPort":
+        """Make one from transfer matrices, of shape (..., 2, 2)."""
+        t11, t12, t21, t22 = _elements(matrix)
+        return cls(t12 / t22, (t11 * t22 - t12 * t21) / t22**2, -t21 / t22, 1 / t22)
+
+    @property
+    def s(self) -> Complexes:
+        """The scattering matrices."""
+        s21 = self._known_s21()
+        s12 = np.divide(self.s12s21, s21, out=np.zeros_like(s21), where=s21 != 0)
+        return _matrix(self.s11, s12, s21, self.s22)
+
+    @property
+    def t(self) -> Complexes:
+        """The transfer matrices, with (b1, a1) = T (a2, b2), so that a cascade is their product."""
+        s21 = self._known_s21()
+        if (s21 == 0).any():
+            raise ValueError("a two-port that transmits nothing has no transfer matrix")
+        corner = self.s12s21 - self.s11 * self.s22
+        return _matrix(corner / s21, self.s11 / s21, -self.s22 / s21, 1 / s21)
+
+    def reciprocal(self, freq_mhz: ArrayLike) -> "TwoPort":
+        """Return it with S21 = S12, taking the root whose phase runs back to zero at 0 Hz."""
+        phase = np.unwrap(np.angle(self.s12s21))
+        at_zero = np.polyfit(np.asarray(plain(freq_mhz, "MHz"), float), phase, 1)[1]
+        phase -= 2 * np.pi * np.round(at_zero / (2 * np.pi))
+        root = np.sqrt(abs(self.s12s21)) * np.exp(0.5j * phase)
+        return TwoPort(self.s11, self.s12s21, self.s22, root)
+
+    def embed(self, reflection: ArrayLike) -> Complexes:
+        """Return what port 1 reflects when port 2 is ended in ``reflection``."""
+        behind = np.asarray(reflection, complex)
+        return self.s11 + self.s12s21 * behind / (1 - self.s22 * behind)
+
+    def deembed(self, reflection: ArrayLike) -> Complexes:
+        """Return what ends port 2 when port 1 reflects ``reflection``."""
+        excess = np.asarray(reflection, complex) - self.s11
+        return excess / (self.s12s21 + self.s22 * excess)
+
+    def gain(self, reflection: ArrayLike) -> Floats:
+        """Return the available gain, 1 - loss, for a source that shows ``reflection`` at port 1."""
+        outer = np.asarray(reflection, complex)
+        if (abs(outer) >= 1).any():
+            raise ValueError("a source that reflects everything delivers no power, so has no gain")
+        inner = self.deembed(outer)
+        delivered = abs(self.s12s21) * (1 - abs(inner) ** 2)
+        return delivered / ((1 - abs(outer) ** 2) * abs(1 - self.s22 * inner) ** 2)
+
+    def _known_s21(self) -> Complexes:
+        if self.s21 is None:
+            raise ValueError("only the product S12 S21 is known; use reciprocal() to split it")
+        return self.s21
+
+
+def cascade(first: TwoPort, *others: TwoPort) -> TwoPort:
+    """Join two-ports end to end. The first is nearest the VNA or receiver."""
+    return functools.reduce(_cascade_pair, others, first)
+
+
+def series(first: TwoPort, *others: TwoPort) -> TwoPort:
+    """Join two-ports in series at both ports, so that their impedance matrices add."""
+    total = sum(_cayley(-part.s, "impedance") for part in (first, *others))
+    return TwoPort.from_s(-_cayley(total, "scattering"))
+
+
+def parallel(first: TwoPort, *others: TwoPort) -> TwoPort:
+    """Join two-ports in parallel at both ports, so that their admittance matrices add."""
+    total = sum(_cayley(part.s, "admittance") for part in (first, *others))
+    return TwoPort.from_s(_cayley(total, "scattering"))
+
+
+def _cascade_pair(near: TwoPort, far: TwoPort) -> TwoPort:
+    echo = 1 - near.s22 * far.s11
+    return TwoPort(
+        near.embed(far.s11),
+        near.s12s21 * far.s12s21 / echo**2,
+        far.s22 + far.s12s21 * near.s22 / echo,
+        None if near.s21 is None or far.s21 is None else near.s21 * far.s21 / echo,
+    )
+
+
+def _cayley(matrix: Any, wanted: str) -> Any:
+    """Return (1 + M)^-1 (1 - M), which turns S into normalised admittance and back."""
+    if not (np.linalg.cond(_IDENTITY + matrix) < 1e14).all():
+        raise ValueError(f"this join is singular: a part has no {wanted} matrix")
+    return np.linalg.solve(_IDENTITY + matrix, _IDENTITY - matrix)
+
+
+def _elements(matrix: ArrayLike) -> tuple[Complexes, ...]:
+    array = np.asarray(matrix, complex)
+    if array.shape[-2:] != (2, 2):
+        raise ValueError(f"two-port matrices have shape (..., 2, 2), not {array.shape}")
+    return array[..., 0, 0], array[..., 0, 1], array[..., 1, 0], array[..., 1, 1]
+
+
+def _matrix(*elements: Complexes) -> Complexes:
+    return np.stack(elements, axis=-1).reshape(*elements[0].shape, 2, 2)

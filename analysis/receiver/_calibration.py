@@ -1,0 +1,78 @@
+"""The noise-wave equation: T_NS Q + T_L = Ka T + Ku T_unc + Kc T_cos + Ks T_sin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edges_archive.analysis._units import Complexes, Floats, plain
+from edges_archive.analysis.networks import interpolate
+
+TEMPERATURES = ("t_ns_k", "t_load_k", "t_unc_k", "t_cos_k", "t_sin_k")
+# The legacy convention for an uncalibrated temperature, 1000 Q + 300.
+GUESS_NS_K, GUESS_LOAD_K = 1000.0, 300.0
+
+
+def noise_wave_factors(source: ArrayLike, receiver: ArrayLike) -> tuple[Floats, ...]:
+    """Return Ka, Ku, Kc and Ks for a source's and the receiver's reflections."""
+    gamma, back = np.asarray(source, complex), np.asarray(receiver, complex)
+    if (abs(back) >= 1).any():
+        raise ValueError("the receiver's reflection must be below 1 in magnitude")
+    with np.errstate(invalid="ignore"):  # NaN marks channels outside a model's range
+        echo = 1 - gamma * back
+        wave = gamma / (echo * np.sqrt(1 - abs(back) ** 2))
+    power, returned = abs(gamma) ** 2, abs(echo) ** 2
+    return (1 - power) / returned, power / returned, wave.real, wave.imag
+
+
+def reach_coefficients(q: ArrayLike, source: ArrayLike, receiver: ArrayLike) -> dict[str, Floats]:
+    """Return the coefficients x_ns, x_load, x_unc, x_cos and x_sin of the REACH pipeline.
+
+    A source's temperature is the sum of each times the receiver's temperature of the same name.
+    """
+    ka, ku, kc, ks = noise_wave_factors(source, receiver)
+    terms = {"x_ns": np.asarray(q), "x_load": 1.0, "x_unc": -ku, "x_cos": -kc, "x_sin": -ks}
+    return {name: term / ka for name, term in terms.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A receiver's five temperatures and its ``reflection``, at each frequency."""
+
+    freq_mhz: Floats
+    t_ns_k: Floats
+    t_load_k: Floats
+    t_unc_k: Floats
+    t_cos_k: Floats
+    t_sin_k: Floats
+    reflection: Complexes
+
+    def __post_init__(self) -> None:
+        freq = np.atleast_1d(np.asarray(plain(self.freq_mhz, "MHz"), float))
+        values = {name: np.asarray(plain(getattr(self, name), "K"), float) for name in TEMPERATURES}
+        object.__setattr__(self, "freq_mhz", freq)
+        for name, value in (*values.items(), ("reflection", np.asarray(self.reflection, complex))):
+            if value.shape not in ((), freq.shape):
+                raise ValueError(f"{name} has shape {value.shape}, for {len(freq)} channels")
+            object.__setattr__(self, name, np.broadcast_to(value, freq.shape))
+
+    def at(self, freq_mhz: ArrayLike) -> "Calibration":
+        """Return the calibration on other channels. It is NaN outside its band."""
+        table = [getattr(self, name) for name in TEMPERATURES]
+        table += [self.reflection.real, self.reflection.imag]
+        ns, load, unc, cos, sin, re, im = interpolate(self.freq_mhz, table, freq_mhz)
+        return Calibration(plain(freq_mhz, "MHz"), ns, load, unc, cos, sin, re + 1j * im)
+
+    def temperature_k(self, q: ArrayLike, source: ArrayLike) -> Floats:
+        """Return the temperature at the receiver's input, given a source's Q and reflection."""
+        ka, waves_k = self._response(source)
+        return (self.t_ns_k * np.asarray(q) + self.t_load_k - waves_k) / ka
+
+    def q(self, temperature_k: ArrayLike, source: ArrayLike) -> Floats:
+        """Return the Q that a source of this temperature and reflection gives."""
+        ka, waves_k = self._response(source)
+        return (ka * np.asarray(plain(temperature_k, "K")) + waves_k - self.t_load_k) / self.t_ns_k
+
+    def _response(self, source: ArrayLike) -> tuple[Floats, Floats]:
+        ka, ku, kc, ks = noise_wave_factors(source, self.reflection)
+        return ka, ku * self.t_unc_k + kc * self.t_cos_k + ks * self.t_sin_k
