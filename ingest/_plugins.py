@@ -1,0 +1,68 @@
+"""Readers of the user's own formats, from a decorator or an entry point."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+from edges_archive.analysis import Spectra
+from edges_archive.analysis.pipeline._step import _source_hash
+from edges_archive.ingest._reader import Parsed, Reader, Source
+from edges_archive.store._errors import ArchiveError, one_line
+
+ENTRY_POINTS = "edges_archive.readers"
+REGISTRY: dict[str, Reader] = {}
+
+Read = Callable[[Source], Parsed | Spectra | list[Spectra]]
+_Read = TypeVar("_Read", bound=Read)
+
+
+def reader(
+    *, recognises: Callable[[Source], bool], name: str | None = None, version: str = "1"
+) -> Callable[[_Read], _Read]:
+    """Make a function the reader of the files that ``recognises`` accepts.
+
+    It takes a ``Source`` and returns ``Spectra``, a list of them, or ``Parsed``. Its source code
+    is part of its version, so ingesting after an edit reads the files again.
+    """
+
+    def register(function: _Read) -> _Read:
+        called = name or function.__name__
+        if called in _built_in_names():
+            raise ArchiveError(f"{called!r} is a built-in reader; give yours another name")
+        read = functools.partial(_as_parsed, called, function)
+        REGISTRY[called] = Reader(called, f"{version}+{_source_hash(function)}", recognises, read)
+        return function
+
+    return register
+
+
+def plugin_readers() -> tuple[Reader, ...]:
+    """Return the user's readers, in the order of their names."""
+    from importlib.metadata import entry_points
+
+    for point in entry_points(group=ENTRY_POINTS):
+        try:
+            point.load()
+        except Exception as error:
+            raise ArchiveError(
+                f"the plug-in reader {point.name} ({point.value}) cannot be loaded: "
+                f"{one_line(error)}"
+            ) from error
+    return tuple(REGISTRY[name] for name in sorted(REGISTRY))
+
+
+def _built_in_names() -> set[str]:
+    from edges_archive.ingest._formats import READERS
+
+    return {"acq", "container", *(built_in.name for built_in in READERS)}
+
+
+def _as_parsed(kind: str, function: Read, source: Source) -> Parsed:
+    result = function(source)
+    if isinstance(result, Parsed):
+        return result
+    if isinstance(result, Spectra | list) and all(
+        isinstance(block, Spectra) for block in (result if isinstance(result, list) else [result])
+    ):
+        return Parsed(kind, spectra=result)
+    raise TypeError(f"a reader returns Spectra or Parsed, not {type(result).__name__}")

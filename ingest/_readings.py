@@ -1,0 +1,161 @@
+"""Storing one file's content: its tables, its problems and its original bytes."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edges_archive.analysis import Spectra
+from edges_archive.ingest import _acq
+from edges_archive.ingest._integrations import CYCLES_VERSION, store_cycles, store_spectra
+from edges_archive.ingest._known import head_id
+from edges_archive.ingest._reader import Parsed, Reader, Source
+from edges_archive.ingest._roles import role_of
+from edges_archive.store import _disk
+from edges_archive.store._blobs import ORIGINALS
+from edges_archive.store._entries import Blob, Reading, Role
+from edges_archive.store._hashes import canonical_json, file_id_of, make_id
+from edges_archive.store._parquet import to_arrow, write_table
+from edges_archive.store._tables import TABLES
+
+Problems = Sequence[tuple[int | None, str]]
+
+_BLOCK_BYTES = 1 << 20
+
+
+def store_raw(
+    root: Path, source: Source, threads: int, advance: Callable[[int], None] | None
+) -> tuple[Reading, Problems]:
+    """Store an ACQ file."""
+    stored = _acq.store_acq(root, source, threads=threads, advance=advance)
+    file_id = file_id_of(stored.sha256)
+    metadata = {**stored.metadata, **_stated(stored.instrument, stored.source)}
+    role = role_in(source, "acq", metadata)
+    count = len(stored.cycles["time_utc"])
+    instruments, sources = (np.full(count, name, object) for name in (role.instrument, role.source))
+    for first, instrument, load in stored.roles[1:]:
+        later = role_in(source, "acq", {**metadata, "stated": [instrument, load]})
+        instruments[first:], sources[first:] = later.instrument, later.source
+    named = {"file_id": file_id, "instrument": instruments, "source": sources}
+    cycles, notes = store_cycles(root, {**stored.cycles, **named})
+    reading = make_reading(
+        stored.sha256,
+        stored.bytes,
+        kind="acq",
+        reader=("acq", _acq.READER_VERSION),
+        options={"instrument": role.instrument, "source": role.source},
+        metadata={**metadata, **notes, "head_id": head_id(source.head)},
+        blobs=[*stored.blobs, cycles, *store_problems(root, file_id, stored.problems)],
+    )
+    return reading, stored.problems
+
+
+def store_parsed(
+    root: Path, source: Source, sha256: str, reader: Reader, parsed: Parsed
+) -> Reading:
+    """Store what a reader found, and the file itself."""
+    file_id = file_id_of(sha256)
+    tables = {name: _input_table(name, file_id, rows) for name, rows in parsed.tables.items()}
+    metadata = {**_plain(parsed.metadata), **_stated(parsed.instrument, parsed.source)}
+    options = _plain(parsed.options)
+    blobs = [write_table(root, name, table) for name, table in tables.items()]
+    given = [parsed.spectra] if isinstance(parsed.spectra, Spectra) else parsed.spectra or []
+    if blocks := [block for block in given if len(block)]:
+        role = role_in(source, parsed.kind, metadata)
+        # Spectra that do not say otherwise are of the sky, taken by what the format is named for.
+        named = {"instrument": role.instrument or parsed.kind, "source": role.source or "antenna"}
+        floats, columns = store_spectra(root, blocks)
+        cycles, notes = store_cycles(root, {**columns, **named, "file_id": file_id}, blocks[0].site)
+        blobs, options, metadata = [*blobs, *floats, cycles], options | named, metadata | notes
+    original = store_original(root, source, sha256)
+    return make_reading(
+        sha256,
+        original.bytes,
+        kind=parsed.kind,
+        reader=(reader.name, reader.version),
+        options=options,
+        metadata=metadata,
+        blobs=[*blobs, *store_problems(root, file_id, parsed.problems), original],
+    )
+
+
+def make_reading(
+    sha256: str,
+    size: int,
+    *,
+    kind: str,
+    reader: tuple[str, str],
+    options: dict[str, Any],
+    metadata: dict[str, Any],
+    blobs: list[Blob],
+) -> Reading:
+    """Return a reading, with an id that stands for everything that shaped its tables."""
+    cycles = CYCLES_VERSION if any(blob.table == "cycles" for blob in blobs) else ""
+    return Reading(
+        reading_id=make_id(sha256, kind, *reader, canonical_json(options), cycles),
+        file_id=file_id_of(sha256),
+        sha256=sha256,
+        bytes=size,
+        kind=kind,
+        reader=reader[0],
+        reader_version=reader[1],
+        options=options,
+        metadata=metadata,
+        blobs=blobs,
+    )
+
+
+def role_in(source: Source, kind: str, metadata: Mapping[str, Any]) -> Role:
+    """Return the role of content at a place. The metadata hold what the content says of it."""
+    stated = None if kind == "metadata" else metadata.get("stated")
+    header = (metadata.get("header") or {}) if kind == "acq" else metadata
+    instrument, load = stated or (None, None)
+    return role_of(source, kind, instrument, load, header)
+
+
+def store_problems(root: Path, file_id: str, problems: Problems) -> list[Blob]:
+    """Store a file's problems, if it has any."""
+    if not problems:
+        return []
+    lines, messages = zip(*problems, strict=True)
+    columns = {"file_id": file_id, "line": list(lines), "message": list(messages)}
+    return [write_table(root, "problems", columns)]
+
+
+def store_original(root: Path, source: Source, sha256: str) -> Blob:
+    """Keep a file verbatim, in bounded memory, refusing one that has changed since it was read."""
+    digest = hashlib.sha256()
+    with _disk.scratch_path(root) as copy:
+        with source.path.open("rb") as stream, copy.open("wb") as out:
+            while block := stream.read(_BLOCK_BYTES):
+                digest.update(block)
+                out.write(block)
+            size = out.tell()
+        if digest.hexdigest() != sha256:
+            raise source.refuse("changed while it was being read; ingest it again")
+        _disk.sync(copy)
+        _disk.move_into_place(copy, root / ORIGINALS / sha256)
+    return Blob(table=ORIGINALS, path=f"{ORIGINALS}/{sha256}", sha256=sha256, bytes=size)
+
+
+def _input_table(name: str, file_id: str, columns: Mapping[str, Any]) -> Any:
+    if name in TABLES and (TABLES[name].origin != "input" or name == "problems"):
+        raise ValueError(f"a reader cannot fill the table {name}")
+    return to_arrow(name, {"file_id": file_id, **columns})
+
+
+def _stated(instrument: str | None, source: str | None) -> dict[str, Any]:
+    return {"stated": [instrument, source]} if instrument or source else {}
+
+
+def _plain(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return values as the journal will give them back."""
+
+    def convert(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+    text = json.dumps(dict(values), default=convert, ensure_ascii=False)
+    return dict(json.loads(text.encode(errors="replace"), parse_constant=lambda _: None))
