@@ -45,6 +45,18 @@ TILES = Table(
     ),
 )
 
+ACQ_TEXT = Table(
+    "acq_text",
+    "internal",
+    "An ACQ file in order, less the payloads that `tiles` holds, so that it can be given back.",
+    (
+        Column("text", "binary", "", "Header, comment, start of a data line, or damaged lines"),
+        Column("cycle", "int32", "", "Cycle of the payload that follows the text; null for none"),
+        Column("position", "int32", "", "Switch position of that payload"),
+        Column("encoding", "string", "", "What to turn the row's UTF-8 into; null to leave it"),
+    ),
+)
+
 PROBLEMS = Table(
     "problems",
     "input",
@@ -56,4 +68,4 @@ PROBLEMS = Table(
     ),
 )
 
-TABLES = (CYCLES, TILES, PROBLEMS)
+TABLES = (CYCLES, TILES, ACQ_TEXT, PROBLEMS)

@@ -1,0 +1,118 @@
+"""The fields of an entry's two lines, and what they mean."""
+
+import calendar
+import functools
+import math
+import re
+from decimal import Decimal
+from typing import NamedTuple
+
+_NUMBER = rb"[-+]?(?:\d{1,20}(?:\.\d{0,24})?|\.\d{1,24})(?:[eE][-+]?\d{1,2})?"
+
+
+def _pattern(text: bytes) -> re.Pattern[bytes]:
+    """Compile a pattern in which _ is padding, NUM a number, and plain spaces mean nothing."""
+    text = re.sub(rb"\s", b"", text).replace(b"_", rb"[ \t]").replace(b"NUM", _NUMBER)
+    return re.compile(text)
+
+
+# Letter case is strict: whatever changed the case of these words also ruined the payloads.
+COMMENT = _pattern(
+    rb"""[#*] _* swpos _+ (\d)
+    (?: _+ (?: (resolution) _* NUM | data\x5fdrops _* (\d{1,15}) ))?
+    (?: _+ adcmax _* (NUM | -?nan) _+ adcmin _* (NUM | -?nan) )?
+    (?: _+ temp _* NUM _+ C )? (?: _+ nblk _* (\d{1,15}) )? (?: _+ nspec _* (\d{1,15}) )?
+    _* (?=[\r\n])"""
+)
+FRONT = _pattern(
+    rb"""(\d{4}:\d{3}) : (\d\d) : (\d\d) : (\d\d) _+ (\d)
+    _+ (NUM) _+ (NUM) _+ (NUM) _+ NUM _+ spectrum _+"""
+)
+_SPANS_MHZ = (200.0, 210.0)
+
+
+class Comment(NamedTuple):
+    """A comment line. Old files lack some fields; ``form`` says which this line has."""
+
+    position: int | None = None
+    form: tuple[bool, ...] = ()
+    data_drops: int | None = None
+    adcmax: float = math.nan
+    adcmin: float = math.nan
+    n_blocks: int | None = None
+    n_channels: int | None = None
+
+
+class Axis(NamedTuple):
+    """Channel i is at ``first_mhz + i * width_mhz``."""
+
+    n_channels: int
+    first_mhz: float
+    width_mhz: float
+
+
+def read_comment(match: re.Match[bytes]) -> Comment:
+    """Return the values in a match of ``COMMENT``."""
+    position, resolution, drops, high, low, blocks, channels = match.groups()
+    return Comment(
+        int(position),
+        (not resolution, not drops, not high, not blocks, not channels),
+        int(drops) if drops else None,
+        float(high or "nan"),
+        float(low or "nan"),
+        int(blocks) if blocks else None,
+        int(channels) if channels else None,
+    )
+
+
+def read_stamp(date: bytes, hours: bytes, minutes: bytes, seconds: bytes) -> int:
+    """Return seconds since 1970. A leap second counts as the second after it."""
+    hour, minute, second = int(hours), int(minutes), int(seconds)
+    midnight = _midnight(date)
+    if midnight is None or hour > 23 or minute > 59 or second > 60:
+        stamp = b":".join([date, hours, minutes, seconds]).decode()
+        raise ValueError(f"the stamp {stamp} is not a time from 1970 to 2199")
+    return midnight + 3600 * hour + 60 * minute + second
+
+
+@functools.lru_cache(maxsize=64)
+def _midnight(date: bytes) -> int | None:
+    year, day = map(int, date.split(b":"))
+    if not (1970 <= year < 2200 and 1 <= day <= 365 + calendar.isleap(year)):
+        return None
+    return calendar.timegm((year, 1, day, 0, 0, 0))
+
+
+@functools.lru_cache(maxsize=64)
+def read_axis(count: int | None, first_text: bytes, width_text: bytes, upper_text: bytes) -> Axis:
+    """Return the exact axis behind a data line's three rounded frequencies.
+
+    The upper one is the band's edge from a spectrometer, but may be the last channel from
+    read-acq. The printed width decides between the two.
+    """
+    first, width, upper = float(first_text), float(width_text), float(upper_text)
+    if not 0 <= first < upper or width < 0 or (count is None and not width):
+        raise ValueError("the frequencies do not increase")
+    if count is None:
+        count = 1 << max(0, round(math.log2((upper - first) / width)))
+    if count < 1:
+        raise ValueError("nspec is 0")
+    for span in _SPANS_MHZ if first == 0 else ():
+        usual = span / count
+        ends = (*_SPANS_MHZ, span - usual)
+        if _rounds_to(usual, width_text) and any(_rounds_to(end, upper_text) for end in ends):
+            if upper in _SPANS_MHZ and _rounds_to(upper / count, width_text):
+                usual = upper / count  # a coarsely printed width fits both spans
+            return Axis(count, first, usual)
+    widths = [(upper - first) / steps for steps in (count, count - 1) if steps]
+    exact = [w for w in widths if math.isclose(w, width, rel_tol=1e-9)]
+    for candidate in exact or widths:
+        if _rounds_to(candidate, width_text):
+            return Axis(count, first, candidate)
+    raise ValueError(f"{count} channels of {width:g} MHz do not span {first:g} to {upper:g} MHz")
+
+
+def _rounds_to(value: float, text: bytes) -> bool:
+    half_digit = 0.5000001 * 10.0 ** int(Decimal(text.decode()).as_tuple().exponent)
+    # Single precision is allowed for, but not a whole channel's worth of it.
+    return math.isclose(value, float(text), rel_tol=2e-7, abs_tol=min(half_digit, 5.000001e-4))

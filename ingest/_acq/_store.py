@@ -1,0 +1,171 @@
+"""An ACQ file into the archive, in one pass."""
+
+import contextlib
+import math
+import re
+from array import array
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edges_archive.ingest._acq._cycles import Assembler, Cycle
+from edges_archive.ingest._acq._header import role_of
+from edges_archive.ingest._acq._input import Input, wide_encoding
+from edges_archive.ingest._acq._original import TextWriter
+from edges_archive.ingest._acq._scan import LimitError, Scanner
+from edges_archive.ingest._reader import Source
+from edges_archive.store._entries import Blob
+from edges_archive.store._hashes import file_id_of
+from edges_archive.store._lane import Lane
+from edges_archive.store._parquet import Columns
+
+READER_VERSION = "1"
+MAX_CYCLES = 500_000
+# Until the first whole cycle. Afterwards a line of any length is only a loss.
+MAX_LINE_BYTES = 16 << 20
+
+_OPENING = re.compile(rb"(?:\xef\xbb\xbf)?[\s\0]*(?:; ?FASTSPEC v?\d|[#*] *swpos[ \t]+\d)")
+_DATA_LINE = re.compile(
+    rb"\d{4}:\d{3}:\d\d:\d\d:\d\d[ \t][-+.\deE \t]{9,99}spectrum[ \t]+[\w+/]{40}"
+)
+_NOT_ACQ = "this is not an ACQ file: it has no FASTSPEC header and no '# swpos' entry"
+_INTEGERS = ("time_utc", "time_load_utc", "time_noise_utc", "n_channels", "fingerprint")
+_FLOATS = ("data_drops", "n_blocks", "first_mhz", "channel_width_mhz")
+
+
+@dataclass(frozen=True)
+class StoredAcq:
+    """An ACQ file whose spectra and text are on disk, ready to be committed.
+
+    ``cycles`` has the columns of the table ``cycles`` that the file itself gives, and may have
+    no rows. ``instrument`` and ``source`` are what the first header says, if anything; ``roles``
+    has (first cycle, instrument, source) for each stretch of a joined file that differs in them.
+    """
+
+    sha256: str
+    bytes: int
+    blobs: list[Blob]
+    cycles: Columns
+    problems: list[tuple[int | None, str]]
+    metadata: dict[str, Any]
+    instrument: str | None
+    source: str | None
+    roles: list[tuple[int, str | None, str | None]]
+
+
+def recognises(source: Source) -> bool:
+    """Say whether a file looks like ACQ, or is named so: damage can hide a file's first lines."""
+    head = source.head
+    if encoding := wide_encoding(head):
+        head = head.decode(encoding, "replace").encode()
+    named = source.name.lower().endswith(".acq")
+    return bool(named or _OPENING.match(head) or (b"spectrum" in head and _DATA_LINE.search(head)))
+
+
+def store_acq(
+    root: Path, source: Source, *, threads: int = 1, advance: Callable[[int], None] | None = None
+) -> StoredAcq:
+    """Hash a file and store its whole cycles and its other text, or raise BadFileError.
+
+    With more than one thread, hashing and writing go on beside decoding. ``advance`` is told
+    the size of each piece read.
+    """
+    from edges_archive.store._tiles import TileWriter
+
+    assembler, rows = Assembler(), _Rows()
+    with (
+        source.path.open("rb") as stream,
+        contextlib.closing(Lane(16 if threads > 1 else 0)) as hashing,
+        TileWriter(root, threads) as tiles,
+    ):
+        raw = Input(stream, source.head, hashing, advance)
+        text = TextWriter(root, raw.encoding)
+        for item in _within_limits(source, Scanner(raw.chunks()), assembler):
+            if isinstance(item, bytes):
+                text.add(item)
+                continue
+            for position, entry in enumerate(item):
+                text.add(entry.text, assembler.n_cycles - 1, position)
+            rows.add(item, tiles.add([entry.packed for entry in item]))
+        blobs = tiles.finish(file_id_of(raw.sha256)) + text.finish(raw.odd_byte)
+    headers = assembler.headers
+    header = headers.describe()
+    problems = sorted(assembler.problems + headers.problems, key=lambda p: p[0] or math.inf)
+    metadata = {"writer": rows.writer(header), "header": header}
+    return StoredAcq(
+        raw.sha256,
+        raw.size,
+        blobs,
+        rows.columns(),
+        problems,
+        metadata,
+        *role_of(header),
+        headers.roles,
+    )
+
+
+def _within_limits(
+    source: Source, scanner: Scanner, assembler: Assembler
+) -> Iterator[Cycle | bytes]:
+    """Pass a file's parts on, but refuse it as soon as it is past a limit or plainly not ACQ."""
+    foreign_bytes = line_bytes = 0
+    try:
+        for item in assembler.assemble(scanner):
+            if assembler.n_cycles > MAX_CYCLES:
+                raise LimitError(f"the file has more than {MAX_CYCLES} cycles; split it")
+            if isinstance(item, bytes) and not assembler.n_cycles:
+                text = item.replace(b"\0", b"")
+                foreign_bytes += len(text.strip())
+                last_break = max(text.rfind(b"\n"), text.rfind(b"\r"))
+                line_bytes = len(text) - last_break - 1 + (line_bytes if last_break < 0 else 0)
+                if line_bytes > MAX_LINE_BYTES:
+                    raise LimitError(f"the line is longer than the limit of {MAX_LINE_BYTES} bytes")
+                if foreign_bytes > 2 * MAX_LINE_BYTES and not assembler.is_acq:
+                    break
+            yield item
+    except LimitError as error:
+        raise source.refuse(str(error), scanner.line) from None
+    if foreign_bytes and not assembler.is_acq:
+        raise source.refuse(_NOT_ACQ)
+
+
+class _Rows:
+    """The table of cycles, held compactly while it grows."""
+
+    def __init__(self) -> None:
+        self._integers, self._floats, self._adc = array("q"), array("d"), array("d")
+
+    def add(self, cycle: Cycle, fingerprint: int) -> None:
+        axis, comments = cycle[0].axis, [entry.comment for entry in cycle]
+        drops = [c.data_drops for c in comments if c.data_drops is not None]
+        blocks = math.nan if comments[0].n_blocks is None else comments[0].n_blocks
+        self._integers.extend([*(entry.time_s for entry in cycle), axis.n_channels, fingerprint])
+        self._floats.extend([sum(drops) if drops else math.nan, blocks, *axis[1:]])
+        self._adc.extend([value for c in comments for value in (c.adcmax, c.adcmin)])
+
+    def columns(self) -> Columns:
+        """Return the columns. A count that the file does not give is NaN, which is stored as null."""
+        columns: Columns = {
+            **dict(zip(_INTEGERS, np.reshape(self._integers, (-1, 5)).T.copy(), strict=True)),
+            **dict(zip(_FLOATS, np.reshape(self._floats, (-1, 4)).T.copy(), strict=True)),
+        }
+        for name in _INTEGERS[:3]:
+            columns[name] = columns[name].astype("M8[s]").astype("M8[us]")
+        adc = np.reshape(self._adc, (-1, 3, 2))
+        return columns | {
+            "cycle": np.arange(len(adc), dtype=np.int32),
+            "night": columns["time_utc"].astype("M8[D]"),
+            "adcmax": adc[..., 0].max(axis=1),
+            "adcmin": adc[..., 1].min(axis=1),
+        }
+
+    def writer(self, header: dict[str, str]) -> str:
+        """Name the program that wrote the first cycle."""
+        if "fastspec_version" in header:
+            return "fastspec"
+        if header:
+            return "read-acq"
+        return "pxspec" if not self._floats or math.isnan(self._floats[0]) else "fastspec"

@@ -1,0 +1,9 @@
+"""Raw spectra as tiles: plain Parquet, written and read by compiled kernels.
+
+Importing this package loads numba, so import it where it is needed.
+"""
+
+from edges_archive.store._tiles._read import iter_integers, iter_powers
+from edges_archive.store._tiles._write import MAX_CHANNELS, TileWriter
+
+__all__ = ["MAX_CHANNELS", "TileWriter", "iter_integers", "iter_powers"]

@@ -1,0 +1,130 @@
+"""What surrounds the pages of a block: its two small columns, its index and Parquet's footer."""
+
+import json
+import struct
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edges_archive.store._tables.cycles import TILES
+from edges_archive.store._tiles._pages import TILE_CHANNELS
+
+MAGIC = b"PAR1"
+# Ends the index: first cycle, number of cycles, number of channels.
+SHAPE = struct.Struct("<3I")
+
+# Numbers from parquet.thrift. A struct is a dict of field number to value.
+_INT32, _REQUIRED, _REPEATED, _LIST = 1, 0, 2, 3
+_PLAIN, _RLE, _DELTA_BINARY_PACKED = 0, 3, 5
+Struct = dict[int, Any]
+
+
+class _Long(int):
+    """An integer that Thrift declares as i64."""
+
+
+_TYPE_CODES = {int: 5, _Long: 6, bytes: 8, str: 8, list: 9, dict: 12}
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Where one column of one row group is. Only columns of scalars have ``bounds``."""
+
+    offset: int
+    size: int
+    values: int
+    bounds: tuple[int, int] | None = None
+
+
+def tile_count(channels: int) -> int:
+    """Return how many row groups a block of spectra has."""
+    return -(-channels // TILE_CHANNELS)
+
+
+def plain_page(values: Any) -> bytes:
+    """Return integers as one uncompressed page with its checksum."""
+    body = np.asarray(values, "<i4").tobytes()
+    crc = (zlib.crc32(body) ^ 1 << 31) - (1 << 31)
+    page = {1: len(values), 2: _PLAIN, 3: _RLE, 4: _RLE}
+    return _thrift({1: 0, 2: len(body), 3: len(body), 4: crc, 5: page}) + body
+
+
+def footer(row_groups: list[list[Chunk]], cycles: int) -> bytes:
+    """Return the end of a file whose row groups each have a row per cycle."""
+    schema: list[Struct] = [{4: "schema", 5: len(TILES.columns)}]
+    for column in TILES.columns:
+        if column.type == "int32":
+            schema.append({1: _INT32, 3: _REQUIRED, 4: column.name})
+        else:
+            schema.append({3: _REQUIRED, 4: column.name, 5: 1, 6: _LIST, 10: {_LIST: {}}})
+            schema.append({3: _REPEATED, 4: "list", 5: 1})
+            schema.append({1: _INT32, 3: _REQUIRED, 4: "element"})
+    columns = {c.name: {"unit": c.unit, "meaning": c.meaning} for c in TILES.columns}
+    notes = {"table": TILES.name, "meaning": TILES.meaning, "columns": json.dumps(columns)}
+    text = _thrift(
+        {
+            1: 1,
+            2: schema,
+            3: _Long(cycles * len(row_groups)),
+            4: [_row_group(chunks, cycles) for chunks in row_groups],
+            5: [{1: key, 2: value} for key, value in notes.items()],
+            6: "edges-archive",
+            7: [{1: {}}] * len(TILES.columns),  # readers use bounds only if their order is stated
+        }
+    )
+    return text + struct.pack("<I", len(text)) + MAGIC
+
+
+def _row_group(chunks: list[Chunk], rows: int) -> Struct:
+    columns = [
+        {2: _Long(0), 3: _column(column.name, chunk)}
+        for column, chunk in zip(TILES.columns, chunks, strict=True)
+    ]
+    return {1: columns, 2: _Long(sum(chunk.size for chunk in chunks)), 3: _Long(rows)}
+
+
+def _column(name: str, chunk: Chunk) -> Struct:
+    column = {
+        1: _INT32,
+        2: [_RLE, _PLAIN if chunk.bounds else _DELTA_BINARY_PACKED],
+        3: [name] if chunk.bounds else [name, "list", "element"],
+        4: 0,
+        5: _Long(chunk.values),
+        6: _Long(chunk.size),
+        7: _Long(chunk.size),
+        9: _Long(chunk.offset),
+    }
+    if chunk.bounds:
+        least, most = (struct.pack("<i", bound) for bound in chunk.bounds)
+        column[12] = {3: _Long(0), 5: most, 6: least}
+    return column
+
+
+def _thrift(value: Any) -> bytes:
+    """Return a value in Thrift's compact protocol. Field numbers rise by less than 16."""
+    if isinstance(value, int):
+        return _varint(value << 1 ^ value >> 63)
+    if isinstance(value, str | bytes):
+        data = value.encode() if isinstance(value, str) else value
+        return _varint(len(data)) + data
+    if isinstance(value, list):
+        start = bytes([min(len(value), 15) << 4 | _TYPE_CODES[type(value[0])]])
+        size = _varint(len(value)) if len(value) >= 15 else b""
+        return b"".join([start, size, *map(_thrift, value)])
+    out, last = bytearray(), 0
+    for number, field in value.items():
+        out.append(number - last << 4 | _TYPE_CODES[type(field)])
+        out += _thrift(field)
+        last = number
+    return bytes(out) + b"\0"
+
+
+def _varint(value: int) -> bytes:
+    out = bytearray()
+    while value > 127:
+        out.append(value & 127 | 128)
+        value >>= 7
+    out.append(value)
+    return bytes(out)

@@ -1,0 +1,159 @@
+"""A file's cycles, streamed into blocks of tiles."""
+
+import contextlib
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from edges_archive.store import _disk
+from edges_archive.store._entries import Blob
+from edges_archive.store._lane import Lane
+from edges_archive.store._tables.cycles import TILES
+from edges_archive.store._tiles._footer import MAGIC, SHAPE, Chunk, footer, plain_page, tile_count
+from edges_archive.store._tiles._pages import (
+    PAGE_BYTES,
+    SLACK_BYTES,
+    TILE_CHANNELS,
+    encode_spectrum,
+)
+
+MAX_CHANNELS = 1 << 20
+BLOCK_CYCLES = 128
+# Spectra of more than 32,768 channels get fewer cycles to a block, so memory stays the same.
+_BLOCK_TILES = BLOCK_CYCLES * 16
+_BLOCK_BYTES = 3 * _BLOCK_TILES * PAGE_BYTES
+
+
+class _Block:
+    """The pages of consecutive cycles, each column of each row group in its own stretch."""
+
+    def __init__(self, pages: np.ndarray, first_cycle: int, channels: int) -> None:
+        self.first_cycle, self.channels, self.cycles = first_cycle, channels, 0
+        tiles = tile_count(channels)
+        self.capacity = min(BLOCK_CYCLES, _BLOCK_TILES // tiles)
+        self._pages = pages
+        self._starts = np.arange(3 * tiles).reshape(3, tiles) * self.capacity * PAGE_BYTES
+        self._ends = self._starts.copy()
+        self._entries = np.empty((self.capacity, 3, tiles), np.int64)
+        self._body = np.zeros(PAGE_BYTES + SLACK_BYTES, np.uint8)
+        self._work = np.zeros(3 * TILE_CHANNELS, np.int32)
+
+    def add(self, spectra: Sequence[bytes]) -> int:
+        hashes = [
+            encode_spectrum(
+                np.frombuffer(packed, np.uint8), self._pages, ends, entries, self._body, self._work
+            )
+            for packed, ends, entries in zip(
+                spectra, self._ends, self._entries[self.cycles], strict=True
+            )
+        ]
+        self.cycles += 1
+        digest = hashlib.sha256(np.array(hashes, "<i8")).digest()
+        return int.from_bytes(digest[:8], "little", signed=True)
+
+    def assemble(self, out: np.ndarray) -> tuple[memoryview, str]:
+        """Lay the Parquet file out in a buffer, and return it with the hash of its end."""
+        at = 0
+
+        def put(data: bytes | np.ndarray) -> tuple[int, int]:
+            nonlocal at
+            out[at : at + len(data)] = np.frombuffer(data, np.uint8)
+            at += len(data)
+            return at - len(data), len(data)
+
+        put(MAGIC)
+        numbers = range(self.first_cycle, self.first_cycle + self.cycles)
+        cycle_page = plain_page(numbers)
+        groups = []
+        for tile, first in enumerate(range(0, self.channels, TILE_CHANNELS)):
+            values = self.cycles * min(TILE_CHANNELS, self.channels - first)
+            chunks = [
+                Chunk(*put(cycle_page), self.cycles, (numbers[0], numbers[-1])),
+                Chunk(*put(plain_page([first] * self.cycles)), self.cycles, (first, first)),
+            ]
+            for start, end in zip(self._starts[:, tile], self._ends[:, tile], strict=True):
+                chunks.append(Chunk(*put(self._pages[start:end]), values))
+            groups.append(chunks)
+        offsets = [[group[2 + position].offset for group in groups] for position in range(3)]
+        end = (
+            np.array(offsets, "<i8").tobytes()
+            + self._entries[: self.cycles].astype("<i8").tobytes()
+            + SHAPE.pack(self.first_cycle, self.cycles, self.channels)
+            + footer(groups, self.cycles)
+        )
+        put(end)
+        return out[:at].data, hashlib.sha256(end).hexdigest()
+
+
+class TileWriter:
+    """Takes a file's cycles in order. Blocks wait in scratch until ``finish`` names them.
+
+    With several threads, a full block is hashed and written while the next is encoded.
+    """
+
+    def __init__(self, root: Path, threads: int = 1) -> None:
+        self._root = root
+        self._cleanup = contextlib.ExitStack()
+        self._lane = Lane(2 if threads > 1 else 0)
+        self._block: _Block | None = None
+        self._cycles = 0
+        self._written: list[tuple[Path, Blob]] = []
+        # Reused, because touching fresh memory costs as much as filling it.
+        self._pages = np.empty(_BLOCK_BYTES + SLACK_BYTES, np.uint8)
+        self._files = [np.empty(_BLOCK_BYTES + (1 << 20), np.uint8) for _ in range(min(threads, 2))]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        with self._cleanup:
+            self._lane.close()
+
+    def add(self, spectra: Sequence[bytes]) -> int:
+        """Add three spectra of big-endian 24-bit integers, and return a hash of their values."""
+        channels = len(spectra[0]) // 3
+        if [len(s) for s in spectra] != [3 * channels] * 3 or not 0 < channels <= MAX_CHANNELS:
+            raise ValueError(f"a cycle is three spectra of one length, from 1 to {MAX_CHANNELS}")
+        block = self._block
+        if block is None or block.channels != channels or block.cycles == block.capacity:
+            self._flush()
+            block = self._block = _Block(self._pages, self._cycles, channels)
+        self._cycles += 1
+        return block.add(spectra)
+
+    def finish(self, file_id: str) -> list[Blob]:
+        """Move the blocks into the archive. They are part of it once a commit names them."""
+        self._flush()
+        self._lane.wait()
+        blobs = []
+        for scratch, blob in self._written:
+            path = f"tables/{TILES.name}/{file_id}-{blob.sha256[:24]}.parquet"
+            _disk.move_into_place(scratch, self._root / path)
+            blobs.append(msgspec.structs.replace(blob, path=path))
+        return blobs
+
+    def _flush(self) -> None:
+        block, self._block = self._block, None
+        if block is not None:
+            self._lane.wait(1)
+            self._files.reverse()
+            scratch = self._cleanup.enter_context(_disk.scratch_path(self._root))
+            self._lane.call(self._write, scratch, block, *block.assemble(self._files[0]))
+
+    def _write(self, scratch: Path, block: _Block, data: memoryview, footer_sha256: str) -> None:
+        blob = Blob(
+            table=TILES.name,
+            path="",
+            sha256=hashlib.sha256(data).hexdigest(),
+            bytes=len(data),
+            rows=block.cycles * tile_count(block.channels),
+            first_cycle=block.first_cycle,
+            n_cycles=block.cycles,
+            footer_sha256=footer_sha256,
+        )
+        _disk.write_synced(scratch, data)
+        self._written.append((scratch, blob))
