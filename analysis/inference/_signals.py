@@ -101,7 +101,7 @@ def templates(shape: Shape, freq_mhz: Floats, values: Mapping[str, Any]) -> Floa
 def linear_parameters(multipliers: Floats) -> dict[str, float]:
     """Return the parameters that stand for the multipliers of ``templates``."""
     if len(multipliers) < 2:
-        return {"amplitude_k": float(value) for value in multipliers}
+        return {"amplitude_k": float(multipliers[0])} if len(multipliers) else {}
     sine, cosine = multipliers
     phase_deg = math.degrees(math.atan2(cosine, sine))
     return {"amplitude_k": math.hypot(sine, cosine), "phase_deg": phase_deg}

@@ -1,0 +1,197 @@
+"""A beam under a sky: its weighted temperatures at each LST, and their average over a night."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edges_archive.analysis._spectra import band_slice
+from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis.astrometry import LEGACY_SITE
+from edges_archive.analysis.beam import _frames
+from edges_archive.analysis.beam._beam import Beam, Sampler, Sampling
+from edges_archive.analysis.beam._sky import CMB_K, SkyMap, SpectralIndex
+from edges_archive.analysis.models import LinearModel
+
+Definition = Literal["sky_at_each_frequency", "sky_at_reference"]
+Coordinates = Literal["legacy", "astropy"]
+Averaging = Literal["ratio_of_means", "mean_of_ratios"]
+
+CONSTANT_INDEX = SpectralIndex()
+_PIXELS_AT_ONCE = 1 << 18
+_MOST_FOURIER_TERMS = 31
+_PERIOD_PER_BAND = 1.2
+
+
+class BeamSky:
+    """A beam and a sky, set up once for any number of nights. The defaults are B18's.
+
+    ``azimuth_deg`` is where the beam's azimuth 0 points, from north through east. ``astropy``
+    coordinates are apparent places at ``time_utc``; ``legacy`` ones have no precession. The
+    reference beam is the tabulated one nearest ``reference_mhz``, the lower on a tie.
+    ``band_mhz`` limits the beam's frequencies, which are then ``freq_mhz``.
+    """
+
+    def __init__(
+        self,
+        beam: Beam,
+        sky: SkyMap,
+        *,
+        definition: Definition = "sky_at_each_frequency",
+        index: SpectralIndex = CONSTANT_INDEX,
+        sampling: Sampling = "nearest",
+        coordinates: Coordinates = "legacy",
+        time_utc: Any = "NaT",
+        latitude_deg: float = LEGACY_SITE.latitude_deg,
+        azimuth_deg: float = 354.0,
+        reference_mhz: float = 75.0,
+        band_mhz: tuple[float, float] | None = None,
+    ) -> None:
+        _check_choice("definition", definition, Definition)
+        _check_choice("sampling", sampling, Sampling)
+        _check_choice("coordinates", coordinates, Coordinates)
+        band = slice(None) if band_mhz is None else band_slice(beam.freq_mhz, band_mhz)
+        self.freq_mhz = beam.freq_mhz[band]
+        self._reference_mhz = float(plain(reference_mhz, "MHz"))
+        self._check_covers("reference_mhz", np.array([self._reference_mhz]))
+        self._reference = int(abs(self.freq_mhz - self._reference_mhz).argmin())
+        self._pointing = (float(plain(latitude_deg, "deg")), float(plain(azimuth_deg, "deg")))
+        if not (abs(self._pointing[0]) <= 90 and math.isfinite(self._pointing[1])):
+            raise ValueError("latitude_deg must be within 90 degrees, and azimuth_deg finite")
+        legacy = coordinates == "legacy"
+        self._frame = (
+            _frames.legacy_equatorial() if legacy else _frames.apparent_equatorial(time_utc)
+        )
+        self._sky, self._sampler = sky, Sampler(beam.gain[band], sampling)
+        self._scale_sky(index, definition)
+        self._fine_grid = functools.lru_cache(maxsize=2)(self._tabulate)
+
+    def temperatures_k(
+        self, lst_hours: ArrayLike, *, lst_step_hours: float | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the factor's numerator and denominator, by LST and the beam's frequencies.
+
+        They are the sky's temperature through each frequency's beam and through the reference
+        beam. With ``lst_step_hours`` they are tabulated round the clock, once, and interpolated.
+        """
+        hours = np.atleast_1d(np.asarray(plain(lst_hours, "h"), float))
+        if hours.ndim != 1 or not len(hours) or not np.isfinite(hours).all():
+            raise ValueError("lst_hours must be a row of one or more finite times")
+        if lst_step_hours is None:
+            both = np.array([self._at(lst) for lst in hours])
+        else:
+            both = self._fine_grid(checked_step(lst_step_hours))(hours % 24)
+        return both[:, 0], both[:, 1]
+
+    def factor(
+        self,
+        freq_mhz: ArrayLike,
+        lst_hours: ArrayLike,
+        *,
+        averaging: Averaging = "ratio_of_means",
+        lst_step_hours: float | None = None,
+        model: LinearModel | None = None,
+    ) -> Floats:
+        """Return the factor averaged over some LSTs, which is 1 at ``reference_mhz``.
+
+        ``model`` takes it from the beam's frequencies to ``freq_mhz``. The default is a Fourier
+        series with a term for each of them (at most 31), and a period of 1.2 times their band.
+        """
+        _check_choice("averaging", averaging, Averaging)
+        freq = np.atleast_1d(np.asarray(plain(freq_mhz, "MHz"), float))
+        self._check_covers("the data", freq)
+        numerator, denominator = self.temperatures_k(lst_hours, lst_step_hours=lst_step_hours)
+        if averaging == "ratio_of_means":
+            numerator, denominator = numerator.sum(axis=0), denominator.sum(axis=0)
+        fit = (model or self._fourier()).fit(self.freq_mhz, np.atleast_2d(numerator / denominator))
+        curves = fit.evaluate(np.append(freq, self._reference_mhz))
+        return (curves[:, :-1] / curves[:, -1:]).mean(axis=0)
+
+    def _check_covers(self, what: str, freq: Floats) -> None:
+        low, high = self.freq_mhz[[0, -1]]
+        if (outside := ~((freq >= low) & (freq <= high))).any():
+            raise ValueError(
+                f"the beam covers {low:g}-{high:g} MHz, but not {what} at {freq[outside][0]:g} MHz"
+            )
+
+    def _fourier(self) -> LinearModel:
+        count = len(self.freq_mhz)
+        if count < 3:
+            raise ValueError(f"a beam factor needs the beam at 3 or more frequencies, not {count}")
+        period_mhz = _PERIOD_PER_BAND * count * np.diff(self.freq_mhz).mean()
+        terms = min(count, _MOST_FOURIER_TERMS)
+        return LinearModel("fourier", terms, origin_mhz=self._reference_mhz, period_mhz=period_mhz)
+
+    def _scale_sky(self, index: SpectralIndex, definition: Definition) -> None:
+        """Write the sky as a short sum of maps times spectra: a series in the index's spread."""
+        reference_mhz = self.freq_mhz[self._reference]
+        logs = np.log(self.freq_mhz / reference_mhz) * (definition == "sky_at_each_frequency")
+        plane, pole = index.evaluate([0, 90])
+        self._spread: Floats | None = None
+        indices = middle = (plane + pole) / 2
+        if plane != pole:
+            indices = index.evaluate(np.degrees(np.arcsin(self._sky.directions[2])))
+            self._spread = middle - indices
+        self._brightness = self._sky.temperature_k - CMB_K
+        self._brightness *= (reference_mhz / self._sky.freq_mhz) ** -indices
+        self._brightness *= self._sky.area_sr
+        spectra, reach = [np.exp(-middle * logs)], abs(plane - pole) / 2 * abs(logs).max()
+        while reach ** len(spectra) / math.factorial(len(spectra)) > 1e-12:
+            spectra.append(spectra[-1] * logs / len(spectra))
+        self._spectra = np.array(spectra)
+
+    def _at(self, lst_hours: float) -> Floats:
+        sums = np.zeros((1 + len(self._spectra), self._sampler.table.shape[1]))
+        for azimuth, elevation, maps in self._visible(lst_hours):
+            for cell, share in self._sampler.cells(azimuth, elevation):
+                for total, values in zip(sums, maps, strict=True):
+                    total += np.bincount(
+                        cell, values if share is None else values * share, len(total)
+                    )
+        through = sums @ self._sampler.table.T
+        if not (through[0] > 0).all():
+            raise ValueError(f"the beam sees no pixel of the sky map at LST {lst_hours:g} h")
+        means = through[1:] / through[0]
+        beams = (means, means[:, self._reference, None])
+        return CMB_K + np.array([(self._spectra * seen).sum(axis=0) for seen in beams])
+
+    def _visible(self, lst_hours: float) -> Iterator[tuple[Floats, Floats, list[Floats]]]:
+        """Yield, a part of the sky at a time, the pixels above the horizon and their maps."""
+        turn = _frames.to_antenna(lst_hours, *self._pointing)
+        matrix, velocity = turn @ self._frame[0], turn @ self._frame[1]
+        for start in range(0, len(self._brightness), _PIXELS_AT_ONCE):
+            part = slice(start, start + _PIXELS_AT_ONCE)
+            vectors = matrix @ self._sky.directions[:, part]
+            up = np.flatnonzero(vectors[2] > -velocity[2])
+            x, y, z = (axis[up] + shift for axis, shift in zip(vectors, velocity, strict=True))
+            if velocity.any():
+                z /= np.sqrt(x * x + y * y + z * z)
+            maps = [self._sky.area_sr[part][up], self._brightness[part][up]]
+            if self._spread is not None:
+                spread = self._spread[part][up]
+                for _ in self._spectra[1:]:
+                    maps.append(maps[-1] * spread)
+            yield np.arctan2(y, x), np.arcsin(np.minimum(z, 1)), maps
+
+    def _tabulate(self, step_hours: float) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        hours = np.linspace(0, 24, math.ceil(24 / step_hours - 1e-9) + 1)
+        values = [self._at(lst) for lst in hours[:-1]]
+        return CubicSpline(hours, [*values, values[0]], bc_type="periodic")
+
+
+def checked_step(lst_step_hours: float) -> float:
+    """Return the fine grid's step as a plain number of hours."""
+    step = float(plain(lst_step_hours, "h"))
+    if not 0.01 <= step <= 2:
+        raise ValueError(f"lst_step_hours must be from 0.01 to 2, not {step:g}")
+    return step
+
+
+def _check_choice(name: str, value: str, choices: Any) -> None:
+    if value not in get_args(choices):
+        raise ValueError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}")
