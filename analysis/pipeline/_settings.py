@@ -45,11 +45,7 @@ def check(declared: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str
         value = given.get(name, setting.default)
         if value is REQUIRED:
             raise ValueError(f"the setting {name!r} has no default, and must be given")
-        value = canonical(plain_by_name(name, value))
-        # TOML has no null.
-        if value == "none" and type(None) in typing.get_args(setting.type):
-            value = None
-        _check_nested(name, setting.type, value)
+        value = _cleaned(name, setting.type, canonical(plain_by_name(name, value)))
         try:
             checked[name] = msgspec.convert(value, setting.type)
         except msgspec.ValidationError as error:
@@ -71,20 +67,33 @@ def _lists(value: Any) -> Any:
     return [_lists(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _check_nested(name: str, kind: Any, value: Any) -> None:
-    """Refuse NaN, and the unknown keys that msgspec would silently drop from a dataclass."""
+def for_toml(value: Any) -> Any:
+    """Return a canonical setting as TOML can spell it, which is without null."""
+    if isinstance(value, dict):
+        return {key: for_toml(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [for_toml(item) for item in value]
+    return "none" if value is None else value
+
+
+def _cleaned(name: str, kind: Any, value: Any) -> Any:
+    """Read "none"; refuse NaN, and the unknown keys that msgspec would silently drop."""
     if isinstance(value, float) and math.isnan(value):
         raise ValueError(f"{name} must be a number, not nan")
+    if value == "none" and type(None) in typing.get_args(kind):
+        return None
     if isinstance(value, list):
-        for item in value:
-            _check_nested(name, kind, item)
+        return [_cleaned(name, _dataclass_in(kind), item) for item in value]
     if isinstance(value, dict) and (record := _dataclass_in(kind)):
         hints = typing.get_type_hints(record)
         known = [field.name for field in dataclasses.fields(record)]
-        for key, item in value.items():
-            if key not in known:
-                raise ValueError(f"{name} has no key {key!r}; {suggest(key, known)}")
-            _check_nested(f"{name}.{key}", hints[key], item)
+        for key in value.keys() - set(known):
+            raise ValueError(f"{name} has no key {key!r}; {suggest(key, known)}")
+        return {key: _cleaned(f"{name}.{key}", hints[key], item) for key, item in value.items()}
+    if isinstance(value, dict) and typing.get_origin(kind) is dict:
+        inner = typing.get_args(kind)[1]
+        return {key: _cleaned(f"{name}.{key}", inner, item) for key, item in value.items()}
+    return value
 
 
 def _dataclass_in(kind: Any) -> Any:

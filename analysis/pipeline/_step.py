@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import importlib
 import inspect
 import logging
 import marshal
@@ -18,12 +19,13 @@ from edges_archive.analysis._units import Bools, Floats
 from edges_archive.analysis.pipeline import _settings
 from edges_archive.analysis.pipeline._cycles import Cycles
 from edges_archive.analysis.pipeline._inputs import File
-from edges_archive.store._errors import ArchiveError, RecipeError
+from edges_archive.store._errors import ArchiveError, RecipeError, one_line, suggest
 
 Band = tuple[float, float]
 Reads = Literal["all", "none"] | Callable[[Mapping[str, Any]], Band | None]
 
 REGISTRY: dict[str, "Step"] = {}
+ENTRY_POINTS = "edges_archive.steps"
 _OURS = "edges_archive."
 
 _log = logging.getLogger("edges_archive")
@@ -81,11 +83,17 @@ class Step:
         self.own_settings = _settings.settings_of(function)
         self.verdict_settings = _settings.settings_of(judge) if judge else {}
         self.settings = self.own_settings | self.verdict_settings
+        judged = len(inspect.signature(judge).parameters) if judge else 0
+        self.judge_sees_rows = judged - len(self.verdict_settings) > 1
         first = self.inputs[0].name if self.inputs else None
         self.takes_spectra, self.reduces = first in ("spectra", "chunks"), first == "chunks"
 
     def __repr__(self) -> str:
         return f"<Step {self.name}, version {self.version}>"
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # A plug-in travels to workers whole, since they may not be able to import it.
+        return super().__reduce_ex__(protocol) if self.is_plugin else (find_step, (self.name,))
 
     def __call__(self, *inputs: Any, **given: Any) -> Any:
         """Apply the step. The result is ``Spectra`` if it makes or flags any, or else tables."""
@@ -151,10 +159,9 @@ class Step:
     ) -> tuple[Floats, Bools]:
         """Return a filter's statistic for each row, and which rows it rejects."""
         assert self.judge
-        positional = len(inspect.signature(self.judge).parameters) - len(self.verdict_settings)
         own = {key: settings[key] for key in self.verdict_settings}
         with np.errstate(invalid="ignore"):
-            result = self.judge(*(measure, rows)[:positional], **own)
+            result = self.judge(*(measure, rows)[: 1 + self.judge_sees_rows], **own)
         statistic, flagged = result if isinstance(result, tuple) else (measure, result)
         # A row that could not be measured is not known to be clean.
         return np.asarray(statistic, float), np.asarray(flagged, bool) | np.isnan(statistic)
@@ -185,6 +192,23 @@ def step(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         return made
 
     return register(function) if function else register
+
+
+def find_step(name: str) -> Step:
+    """Return a built-in step, one made with ``step``, or one that an installed package offers."""
+    importlib.import_module("edges_archive.analysis.pipeline.steps")
+    if name in REGISTRY:
+        return REGISTRY[name]
+    from importlib.metadata import entry_points
+
+    offered = entry_points(group=ENTRY_POINTS)
+    if name not in offered.names:
+        raise RecipeError(f"no step function {name!r}; {suggest(name, {*REGISTRY, *offered.names})}")
+    try:
+        found = offered[name].load()
+    except Exception as error:
+        raise RecipeError(f"the plug-in step {name!r} cannot be loaded: {one_line(error)}") from error
+    return REGISTRY.setdefault(name, found if isinstance(found, Step) else Step(found, name=name))
 
 
 def _as_output(result: Any) -> Output:
