@@ -1,0 +1,51 @@
+"""Bins of sidereal time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from edges_archive.analysis._units import Floats, plain
+
+# Forgives the rounding of steps such as 0.1 h, and is well under a millisecond.
+_SLACK_HOURS = 1e-9
+
+
+@dataclass(frozen=True)
+class LstBins:
+    """Equal bins from ``first_hours`` to ``last_hours``, which may lie across 24 h.
+
+    A bin includes its lower edge only. A last, incomplete bin is dropped.
+    """
+
+    width_hours: float
+    first_hours: float = 0.0
+    last_hours: float = 24.0
+
+    def __post_init__(self) -> None:
+        for name in ("width_hours", "first_hours", "last_hours"):
+            object.__setattr__(self, name, float(plain(getattr(self, name), "h")))
+        if not (0 <= self.first_hours <= 24 and 0 <= self.last_hours <= 24):
+            raise ValueError("first_hours and last_hours must be from 0 to 24")
+        if not self.width_hours > 0 or not len(self):
+            raise ValueError(
+                f"width_hours = {self.width_hours:g} gives no whole bin from LST "
+                f"{self.first_hours:g} to {self.last_hours:g} h"
+            )
+
+    def __len__(self) -> int:
+        span = (self.last_hours - self.first_hours) % 24 or 24
+        return math.floor((span + _SLACK_HOURS) / self.width_hours)
+
+    @property
+    def centres_hours(self) -> Floats:
+        """The bins' centres, from 0 to 24, rounded so that SQL can name them."""
+        centres = self.first_hours + (np.arange(len(self)) + 0.5) * self.width_hours
+        return (centres % 24).round(9)
+
+    def index(self, lst_hours: ArrayLike) -> NDArray[np.int64]:
+        """Return the bin of each LST, or -1 if it is in none."""
+        past_first = np.asarray(plain(lst_hours, "h"), float) - self.first_hours + _SLACK_HOURS
+        position = np.floor(past_first % 24 / self.width_hours)
+        return np.where(position < len(self), position, -1).astype(np.int64)

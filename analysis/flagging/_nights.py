@@ -1,0 +1,41 @@
+"""Cuts on the residuals of averaged spectra."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edges_archive.analysis._units import Bools, Floats
+from edges_archive.analysis.averaging._weights import kelvin, ratio
+from edges_archive.analysis.flagging._common import check_threshold, median, usable_weights
+
+
+def residual_rms(residuals: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+    """Return each row's weighted RMS, with no mean removed and no allowance for fitted terms."""
+    values = kelvin(residuals)
+    weight = usable_weights(values, weights)
+    squares = np.where(weight > 0, values, 0) ** 2
+    return np.sqrt(ratio((weight * squares).sum(axis=-1), weight.sum(axis=-1)))
+
+
+def clip_residuals(
+    residuals: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    threshold: float,
+    two_sided: bool = False,
+) -> Bools:
+    """Flag, in one pass, residuals that have weight and exceed ``threshold`` times their RMS."""
+    check_threshold(threshold)
+    values = kelvin(residuals)
+    weight = usable_weights(values, weights)
+    limit = threshold * residual_rms(values, weight)[..., None]
+    return (weight > 0) & ((abs(values) if two_sided else values) > limit)
+
+
+def departure_rms(residuals: ArrayLike, weights: ArrayLike | None = None) -> Floats:
+    """Return each row's RMS about the median of all rows.
+
+    What the rows share, such as a signal, cancels. Rows are nights with their foreground removed.
+    """
+    values = np.atleast_2d(kelvin(residuals))
+    weight = usable_weights(values, weights)
+    return residual_rms(values - median(np.where(weight > 0, values, np.nan), axis=0), weight)
