@@ -170,6 +170,20 @@ IMPORTED_RESULTS = Table(
     ),
 )
 
+IMPORTED_FLAGS = Table(
+    "imported_flags",
+    "input",
+    "Flags from another pipeline. A null night, time or frequency stands for all.",
+    (FILE_ID, NIGHT, TIME_UTC, FREQ_MHZ, Column("flagged", "bool", "", "True means rejected")),
+)
+
+IMPORTED_BEAM_FACTORS = Table(
+    "imported_beam_factors",
+    "input",
+    "Beam factors from another pipeline. A null night stands for every night.",
+    (FILE_ID, NIGHT, FREQ_MHZ, Column("factor", "float64", "", "What the spectrum is divided by")),
+)
+
 TABLES = (
     REFLECTIONS,
     S_PARAMETERS,
@@ -183,4 +197,6 @@ TABLES = (
     SWEEP_TEMPERATURES,
     IMPORTED_CALIBRATIONS,
     IMPORTED_RESULTS,
+    IMPORTED_FLAGS,
+    IMPORTED_BEAM_FACTORS,
 )

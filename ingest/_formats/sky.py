@@ -1,0 +1,192 @@
+"""Sky surveys: HEALPix FITS, and the legacy pipeline's grid."""
+
+import math
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edges_archive.ingest._reader import Parsed, Reader, Source
+from edges_archive.ingest._text import Problems, lines, shown
+from edges_archive.ingest._text_numbers import MHZ_PER, glimpse, read_rows, unit_in
+from edges_archive.store._errors import BadFileError, one_line
+
+Floats = NDArray[np.float64]
+
+MAX_NSIDE = 1024
+_GRID = (512, 1024)
+_BLANKS = (-1.6375e30, -32768.0)
+_KELVIN_PER = {"k": 1.0, "kelvin": 1.0, "mk": 1e-3, "millikelvin": 1e-3, "uk": 1e-6}
+_SURVEYS_MHZ = {r"haslam|rema408": 408.0, r"landecker": 150.0, r"maipu|guzman": 45.0}
+_FREQUENCY_KEYS = ("FREQ", "FREQUENC", "FREQUENZ", "RESTFREQ", "RESTFRQ")
+
+
+def _is_healpix(source: Source) -> bool:
+    marked = re.search(rb"PIXTYPE = +'HEALPIX|ORDERING= +'|NSIDE   = ", source.head, re.IGNORECASE)
+    return source.head.startswith(b"SIMPLE  =") and bool(marked)
+
+
+def _read_healpix(source: Source) -> Parsed:
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(source.path) as hdus:
+            return _healpix(source, hdus)
+    except (BadFileError, MemoryError):
+        raise
+    except Exception as error:  # astropy has no one error for a damaged file
+        raise source.refuse(f"the FITS file is damaged: {one_line(error)[:120]}") from None
+
+
+def _healpix(source: Source, hdus: Any) -> Parsed:
+    hdu, problems = hdus[1], Problems()
+    if hdu.header.get("XTENSION") != "BINTABLE":
+        raise source.refuse("extension 1 is not a binary table")
+    header = hdus[0].header.copy()
+    header.update(hdu.header)
+    size = hdu.header["NAXIS1"] * hdu.header["NAXIS2"]
+    if hdu.fileinfo()["datLoc"] + size > source.path.stat().st_size:
+        raise source.refuse("the FITS file is cut short")
+    names = [name.upper() for name in hdu.columns.names]
+    explicit = names[0] == "PIXEL" and len(names) > 1
+    column = names.index("TEMPERATURE") if "TEMPERATURE" in names else int(explicit)
+    stored = hdu.data.field(column)
+    nside = int(header.get("NSIDE") or math.isqrt(stored.size // 12))
+    if not 0 < nside <= MAX_NSIDE:
+        raise source.refuse(f"NSIDE is {nside}, not 1 to {MAX_NSIDE}; degrade the map")
+    pixels = 12 * nside**2
+    if stored.size > pixels or (stored.size < pixels and not explicit):
+        raise source.refuse(f"NSIDE {nside} needs {pixels} pixels, but there are {stored.size}")
+    freq_mhz, options = _survey_mhz(source, header, problems)
+    values = np.array(stored, float).ravel()
+    for blank in (*_BLANKS, header.get("BAD_DATA"), header.get(f"TNULL{column + 1}")):
+        if isinstance(blank, int | float):
+            values[np.abs(values - blank) <= 1e-6 * abs(blank)] = np.nan
+    values[np.isinf(values)] = np.nan
+    values *= _kelvin_per(source, hdu.columns[column].unit or header.get("BUNIT"), problems)
+    if explicit:
+        values = _spread(source, values, hdu.data.field(0).ravel(), pixels)
+    if np.isnan(values).all():
+        raise source.refuse("every pixel is blank")
+    l_deg, b_deg = _galactic(source, nside, header, problems)
+    table = {
+        "freq_mhz": freq_mhz,
+        "l_deg": l_deg,
+        "b_deg": b_deg,
+        "area_sr": 4 * np.pi / pixels,
+        "temperature_k": values,
+    }
+    metadata = {"freq_mhz": freq_mhz, "nside": nside}
+    return Parsed("sky_map", {"sky_maps": table}, None, problems.listed(), metadata, options)
+
+
+def _spread(source: Source, values: Floats, index: NDArray[Any], pixels: int) -> Floats:
+    """Put the pixels of a partial map in their places; the others are blank."""
+    if index.min() < 0 or index.max() >= pixels or len(np.unique(index)) != len(values):
+        raise source.refuse("the column PIXEL repeats a pixel, or names one that does not exist")
+    whole = np.full(pixels, np.nan)
+    whole[index] = values
+    return whole
+
+
+def _kelvin_per(source: Source, unit: str | None, problems: Problems) -> float:
+    # Thermodynamic and brightness temperature are the same at these frequencies.
+    word = re.split(r"[_,( ]|cmb|rj", str(unit or "").strip().lower())[0]
+    if word in ("", "unknown", "none"):
+        problems.add(None, "the header gives no unit; the map was taken to be in K")
+        return 1.0
+    if word not in _KELVIN_PER:
+        raise source.refuse(f"the map is in {shown(str(unit))}, not in K, mK or uK")
+    return _KELVIN_PER[word]
+
+
+def _galactic(source: Source, nside: int, header: Any, problems: Problems) -> tuple[Floats, Floats]:
+    import astropy_healpix
+    import erfa
+
+    ordering = str(header.get("ORDERING", "")).strip().upper()
+    if ordering not in ("RING", "NESTED", "NEST"):
+        raise source.refuse(f"ORDERING is {shown(ordering)}; the header must say RING or NESTED")
+    system = str(header.get("COORDSYS") or header.get("SKYCOORD") or "").strip().upper()
+    frames = {"G": "G", "GALACTIC": "G", "E": "E", "ECLIPTIC": "E"}
+    frames |= dict.fromkeys(("C", "Q", "CELESTIAL", "EQUATORIAL", "ICRS", "FK5"), "C")
+    if system in ("", "UNKNOWN"):
+        problems.add(None, "the header gives no COORDSYS; the map was taken to be Galactic")
+    elif system not in frames:
+        raise source.refuse(f"COORDSYS is {shown(system)}, not Galactic, equatorial or ecliptic")
+    order = "ring" if ordering == "RING" else "nested"
+    angles = astropy_healpix.healpix_to_lonlat(np.arange(12 * nside**2), nside, order=order)
+    longitude, latitude = (angle.rad for angle in angles)
+    if frames.get(system) == "E":
+        rotation = erfa.ecm06(erfa.DJ00, 0.0)
+        longitude, latitude = erfa.c2s(erfa.s2c(longitude, latitude) @ rotation)
+    if frames.get(system) in ("C", "E"):
+        longitude, latitude = erfa.icrs2g(longitude, latitude)
+    return np.rad2deg(longitude), np.rad2deg(latitude)
+
+
+def _survey_mhz(source: Source, header: Any, problems: Problems) -> tuple[float, dict[str, float]]:
+    """Return the survey's frequency: from the header, else from the user, else from the name."""
+    given = source.options.survey_mhz
+    if given is not None and not 0 < given < math.inf:
+        raise source.refuse(f"--survey-mhz {given:g} is not a frequency")
+    if stated := _stated_mhz(header):
+        if given is not None and not math.isclose(given, stated):
+            problems.add(None, f"the header says {stated:g} MHz, so --survey-mhz was not used")
+        return stated, {}
+    if given is not None:
+        return given, {"survey_mhz": given}
+    name = source.name.lower()
+    if found := re.search(r"(?<![\d.])(\d+(?:\.\d+)?)[ _-]?([mg]hz)", name):
+        return float(found[1]) * MHZ_PER[found[2]], {}
+    for pattern, freq_mhz in _SURVEYS_MHZ.items():
+        if re.search(pattern, name):
+            return freq_mhz, {}
+    raise source.refuse("neither header nor name gives the survey's frequency; give --survey-mhz")
+
+
+def _stated_mhz(header: Any) -> float | None:
+    for key in (key for key in _FREQUENCY_KEYS if key in header):
+        text = str(header[key]).strip().lower()
+        found = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d\d?)?)\s*([kmg]?hz)?", text)
+        if found is None or not (value := float(found[1])):
+            continue
+        if unit := found[2] or unit_in(header.comments[key]):
+            return round(value * MHZ_PER[unit], 9)
+        if value > 1e6 or 10 <= value <= 5000:
+            return value / 1e6 if value > 1e6 else value
+    return None
+
+
+def _is_grid(source: Source) -> bool:
+    seen = glimpse(source)
+    return seen.width == _GRID[1] or (bool(seen.rows) and "408-all" in source.name.lower())
+
+
+def _read_grid(source: Source) -> Parsed:
+    problems = Problems()
+    values = read_rows(source, lines(source), _GRID[1:], problems).values
+    if values.shape != _GRID:
+        raise source.refuse(f"the sky grid has {len(values)} whole rows, not {_GRID[0]}")
+    # The one known grid is at 408 MHz; any other must be named by the user.
+    given = None if "408" in source.name else source.options.survey_mhz
+    if given is None and "408" not in source.name:
+        problems.add(None, "the grid was taken to be at 408 MHz; if it is not, give --survey-mhz")
+    step_deg = 180 / _GRID[0]
+    b_deg = np.repeat((np.arange(_GRID[0]) - _GRID[0] // 2) * step_deg, _GRID[1])
+    l_deg = np.tile((_GRID[1] // 2 - np.arange(_GRID[1])) * step_deg % 360, _GRID[0])
+    table = {
+        "freq_mhz": given or 408.0,
+        "l_deg": l_deg,
+        "b_deg": b_deg,
+        "area_sr": np.cos(np.deg2rad(b_deg)) * np.deg2rad(step_deg) ** 2,
+        "temperature_k": values.ravel(),
+    }
+    metadata, options = {"freq_mhz": table["freq_mhz"]}, {"survey_mhz": given} if given else {}
+    return Parsed("sky_map", {"sky_maps": table}, None, problems.listed(), metadata, options)
+
+
+HEALPIX = Reader("healpix", "1", _is_healpix, _read_healpix)
+GRID = Reader("sky_grid", "1", _is_grid, _read_grid)
