@@ -68,6 +68,7 @@ class Ledger:
             self._places[file_id][path] = occurrence.role
         self._omitted = state.omitted
         self._seen: set[str] = set()
+        self._met: dict[tuple[str, str], tuple[str, ...]] = {}
         self._pending: list[Entry] = []
         self._pending_bytes, self._committed_at = 0, time.monotonic()
         self._report, self._new_cycles = Ingested(), 0
@@ -95,6 +96,8 @@ class Ledger:
         if outcome.reading.kind == CONTAINER and not outcome.members:
             return
         if is_added:
+            for warning in outcome.warnings if outcome.status == "known" else ():
+                _log.warning("%s", warning)
             self._report.added.append(label)
             self._report.kinds[outcome.reading.kind] += 1
         else:
@@ -132,6 +135,8 @@ class Ledger:
         old = self._files.get(reading.file_id)
         if old is None or _cycles_may_differ(old, reading):
             entries = self._counting_once(outcome, reading, old)
+        if old and any(blob.table == "cycles" for blob in reading.blobs):
+            entries += self._renaming(reading)
         self._files[reading.file_id] = reading
         for warning in outcome.warnings:
             _log.warning("%s", warning)
@@ -168,6 +173,14 @@ class Ledger:
         self._repeats[file_id] = repeats
         return entries
 
+    def _renaming(self, reading: Reading) -> list[Occurrence]:
+        """Give every place of a file the instrument and source that its cycles now have."""
+        named = {name: reading.options[name] for name in _SUBJECT if reading.options[name]}
+        places = self._places[reading.file_id]
+        changed = {p: new for p, old in places.items() if (new := replace(old, **named)) != old}
+        places.update(changed)
+        return [Occurrence(file_id=reading.file_id, path=p, role=r) for p, r in changed.items()]
+
     def _is_in_repeats(self, file_id: str) -> bool:
         held = (repeat.of_file_id for repeats in self._repeats.values() for repeat in repeats)
         return bool(self._repeats.get(file_id)) or file_id in held
@@ -178,14 +191,19 @@ class Ledger:
     def _place(self, outcome: Outcome, file_id: str) -> Occurrence | None:
         """Return the entry for where content was found, unless the journal has it already."""
         found, role, places = outcome.found, outcome.role, self._places[file_id]
-        for path, old in places.items():
-            if is_same_place(path, found.stored) and _set_of(old) == _set_of(role):
+        for path, old in sorted(places.items(), key=lambda place: place[0] != found.stored):
+            # Paths that only look alike are told apart when both are met in one ingest.
+            is_other = self._met.get((file_id, path), found.parts) != found.parts
+            is_here = path == found.stored or (is_same_place(path, found.stored) and not is_other)
+            if is_here and _set_of(old) == _set_of(role):
+                self._met[file_id, path] = found.parts
                 new = self._superseding(old, role)
                 return None if new == old else Occurrence(file_id=file_id, path=path, role=new)
         # Equal bytes under one name in two sets of sweeps: the folders above tell them apart.
         path = found.stored
         for folder in reversed(found.above):
             path = f"{folder}/{path}" if path in places else path
+        self._met[file_id, path] = found.parts
         return Occurrence(file_id=file_id, path=path, role=role)
 
     def _superseding(self, old: Role, new: Role) -> Role:

@@ -39,14 +39,15 @@ def store_raw(
     for first, instrument, load in stored.roles[1:]:
         later = role_in(source, "acq", {**metadata, "stated": [instrument, load]})
         instruments[first:], sources[first:] = later.instrument, later.source
-    named = {"file_id": file_id, "instrument": instruments, "source": sources}
-    cycles, notes = store_cycles(root, {**stored.cycles, **named})
+    named = {"instrument": instruments, "source": sources}
+    cycles, notes = store_cycles(root, {**stored.cycles, **named, "file_id": file_id})
     reading = make_reading(
         stored.sha256,
         stored.bytes,
         kind="acq",
         reader=("acq", _acq.READER_VERSION),
-        options={"instrument": role.instrument, "source": role.source},
+        # None stands for a joined file whose stretches each keep their own.
+        options={key: getattr(role, key) if len({*named[key]}) < 2 else None for key in named},
         metadata={**metadata, **notes, "head_id": head_id(source.head)},
         blobs=[*stored.blobs, cycles, *store_problems(root, file_id, stored.problems)],
     )

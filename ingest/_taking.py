@@ -146,12 +146,24 @@ def _take_content(job: Job, found: Found, source: Source) -> Outcome:
     wanted = (reader.name, reader.version) if reader else ("acq", _acq.READER_VERSION)
     is_intact = old is not None and job.known.is_intact(old)
     if old and is_intact and (old.reader, old.reader_version) == wanted and _agrees(job, old):
-        return Outcome(found, "known", reading=old, role=_role(source, old))
+        return _known(found, source, old)
     reading, problems = _read(job, _remembering(source, old), reader, sha256)
     if old and is_intact and old.reading_id == reading.reading_id:
-        return Outcome(found, "known", reading=old, role=_role(source, old))
+        return _known(found, source, old)
     warnings = _warnings(found, problems)
     return Outcome(found, "read", reading=reading, role=_role(source, reading), warnings=warnings)
+
+
+def _known(found: Found, source: Source, reading: Reading) -> Outcome:
+    role = _role(source, reading)
+    implied = _readings.role_in(source, reading.kind, reading.metadata)
+    warnings = tuple(
+        f"{found.label}: its cycles stay under {name} {kept!r}, though this path suggests "
+        f"{suggested!r}; --{name} changes that"
+        for name in ("instrument", "source")
+        if (suggested := getattr(implied, name)) and (kept := getattr(role, name)) != suggested
+    )
+    return Outcome(found, "known", reading=reading, role=role, warnings=warnings)
 
 
 def _read(
@@ -212,7 +224,8 @@ def _role(source: Source, reading: Reading) -> Role:
     """Return the role at this place. Cycles count once, so theirs is the same at every place."""
     role = _readings.role_in(_remembering(source, reading), reading.kind, reading.metadata)
     if any(blob.table == "cycles" for blob in reading.blobs):
-        return replace(role, **{name: reading.options[name] for name in ("instrument", "source")})
+        own = {name: reading.options[name] for name in ("instrument", "source")}
+        return replace(role, **{name: value for name, value in own.items() if value})
     return role
 
 

@@ -11,7 +11,6 @@ from edges_archive.ingest._roles import is_ignored
 from edges_archive.store._store import MARKER
 
 IGNORED = "its name marks it as not to be used"
-_VERSION_CONTROL = (".git", ".hg", ".svn")
 _DEEPEST = 100
 
 
@@ -50,6 +49,8 @@ def _visit_folder(found: Found, root: Path, within: tuple[Path, ...]) -> Iterato
         yield skipped(found, "a link back to a folder above it")
     elif real.is_relative_to(root):
         yield unwanted(found, "the archive itself")
+    elif "bagit.txt" in names and "release.json" in names:
+        yield unwanted(found, "a release; bring it in with 'edges-archive release import'")
     elif MARKER in names and "journal" in names:
         yield unwanted(found, "an archive; 'export --format original' gives its files")
     elif len(within) > _DEEPEST:
@@ -59,8 +60,8 @@ def _visit_folder(found: Found, root: Path, within: tuple[Path, ...]) -> Iterato
     else:
         for name in names:
             child = _child(found, name)
-            if name in _VERSION_CONTROL:
-                yield skipped(child, "version control data")
+            if name.startswith("."):
+                yield skipped(child, "hidden; name it to ingest it")
             elif is_ignored(child.parts[-1:]):
                 yield skipped(child, IGNORED)
             else:
