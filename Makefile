@@ -34,4 +34,6 @@ $(BIN)/python:
 
 .venv/.development: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
+	# Only its schema is read, and its pins clash with the other validators'.
+	$(BIN)/python -m pip install --quiet --no-deps cffconvert==2.0.0
 	touch $@ .venv/.runtime

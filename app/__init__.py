@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from edges_archive._archive import Archive
     from edges_archive.analysis import Spectra
     from edges_archive.analysis.pipeline import step
+    from edges_archive.ingest import reader
 
 __all__ = [
     "Archive",
@@ -28,11 +29,17 @@ __all__ = [
     "SelectionError",
     "Spectra",
     "TransferError",
+    "reader",
     "step",
 ]
 
 # Imported on first use, so that the command line starts quickly.
-_HOMES = {"Archive": "_archive", "Spectra": "analysis", "step": "analysis.pipeline"}
+_HOMES = {
+    "Archive": "_archive",
+    "Spectra": "analysis",
+    "reader": "ingest",
+    "step": "analysis.pipeline",
+}
 
 
 def __getattr__(name: str) -> Any:

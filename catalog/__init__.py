@@ -1,3 +1,3 @@
-"""The DuckDB catalog: tables and views over the store, and selections. Use it through ``Archive``."""
+"""The DuckDB catalog: tables and views over the store, and selections."""
 
 __all__: list[str] = []

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import duckdb
 
 from edges_archive.catalog._records import Records
 from edges_archive.catalog._sql import MACROS, identifier, literal, rows_query, unglobbed
-from edges_archive.catalog._views import Relation, View, relations
+from edges_archive.catalog._views import View, relations
 from edges_archive.store._blobs import blob_path, damaged, read_blob
 from edges_archive.store._entries import Blob
 from edges_archive.store._errors import QueryError, suggest
@@ -50,12 +50,23 @@ class Catalog:
         self._relations = relations(state, f"{root.as_posix()}/")
         self._checked: dict[str, tuple[int, int]] = {}
 
-    def connect(self, queries: Iterable[str] | None = None, *, sealed: bool = False) -> Connection:
-        """Return a connection with the views that these queries name, or with all of them.
+    def names_in(self, sql: str) -> frozenset[str]:
+        """Return the tables and views that a query may need. Making only those saves time."""
+        if _ASKS_FOR_ALL.search(sql.lower()):
+            return frozenset(self._relations)
+        words = set(_WORD.findall(sql.lower()))
+        names = {name for name in self._relations if words.issuperset(name.split("."))}
+        for name, item in reversed(self._relations.items()):
+            if name in names and isinstance(item, View):
+                names.update(item.uses)
+        return frozenset(names)
+
+    def connect(self, names: frozenset[str] | None = None, *, sealed: bool = False) -> Connection:
+        """Return a connection with these tables and views, or with all of them.
 
         A sealed one can open no file but those behind its views.
         """
-        wanted = self._needed(queries)
+        wanted = [item for name, item in self._relations.items() if names is None or name in names]
         blobs = {b.path: b for item in wanted if isinstance(item, View) for b in item.blobs}
         for blob in blobs.values():
             self._check(blob)
@@ -81,7 +92,7 @@ class Catalog:
         """Yield the result of one statement that only reads."""
         with self.explaining():
             statement = only_reading(sql)
-            with self.connect([statement], sealed=sealed) as connection:
+            with self.connect(self.names_in(statement), sealed=sealed) as connection:
                 yield connection.sql(statement)
 
     def rows(self, sql: str) -> list[tuple[Any, ...]]:
@@ -108,17 +119,6 @@ class Catalog:
             known = [name.rpartition(".")[2] for name in re.findall(r'"([^"]+)"', listed[1])]
             return f"no column {found[1]!r}; {suggest(found[1], known)}"
         return " ".join(message.partition("\n\nLINE ")[0].split())[:600]
-
-    def _needed(self, queries: Iterable[str] | None) -> list[Relation]:
-        text = None if queries is None else " ".join(queries).lower()
-        if text is None or _ASKS_FOR_ALL.search(text):
-            return list(self._relations.values())
-        words = set(_WORD.findall(text))
-        names = {name for name in self._relations if words.issuperset(name.split("."))}
-        for name, item in reversed(self._relations.items()):
-            if name in names and isinstance(item, View):
-                names.update(item.uses)
-        return [item for name, item in self._relations.items() if name in names]
 
     def _check(self, blob: Blob) -> None:
         """DuckDB ignores Parquet's checksums, so check a file whenever it looks changed."""

@@ -10,7 +10,7 @@ from edges_archive.store._schema import SQL_TYPES, Column
 MACROS = (
     # Mean sidereal time at 116.5 degrees east, from a fixed epoch and without leap seconds.
     "CREATE MACRO legacy_lst(t) AS "
-    "((24 * ((epoch(t) - 1293902158.0778::DOUBLE) / 86164.09053::DOUBLE % 1) + 116.5 / 15) + 24) % 24",
+    "(24 * ((epoch(t) - 1293902158.0778) / 86164.09053 % 1) + 116.5 / 15 + 24) % 24",
     "CREATE MACRO legacy_gha(t) AS (legacy_lst(t) - (17 + 45.67 / 60) + 24) % 24",
     "CREATE MACRO hours_between(hours, first, last) AS last - first >= 24 "
     "OR ((hours - first) % 24 + 24) % 24 < ((last - first) % 24 + 24) % 24",

@@ -1,6 +1,7 @@
 """The views over Parquet files, for one state of an archive."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from edges_archive.catalog import _records
 from edges_archive.catalog._records import RUN, STEP, VERSION, Records, column
 from edges_archive.catalog._sql import identifier, literal, no_rows, unglobbed
-from edges_archive.store._blobs import TABLE_NAME
+from edges_archive.store._blobs import ORIGINALS, TABLE_NAME
 from edges_archive.store._entries import Blob
 from edges_archive.store._schema import (
     CYCLE,
@@ -69,13 +70,15 @@ def relations(state: State, prefix: str) -> dict[str, Relation]:
     found: list[Relation] = [
         *_records.RECORDS,
         *map(_latest, (_records.RUNS, _records.RUN_PRODUCTS)),
-        *_Inputs(state, prefix).views(),
     ]
+    ours = {item.name for item in dictionary()} if state.files else set()
+    found += _Inputs(state, prefix).views(ours)
     taken = {relation.name for relation in found}
     found += _result_views(state, prefix, taken)
     return {relation.name: relation for relation in found}
 
 
+@functools.cache
 def dictionary() -> list[Relation]:
     """Return the public tables and views, each with its name, meaning and columns."""
     return [item for name, item in relations(State(), "").items() if "." not in name]
@@ -120,13 +123,17 @@ class _Inputs:
             if blob.path not in state.omitted
         ]
 
-    def views(self) -> Iterator[View]:
+    def views(self, taken: set[str]) -> Iterator[View]:
         for table in TABLES.values():
             if table.origin == "input":
                 blobs = tuple(self.blobs[table.name])
                 yield View(
                     table.name, table.meaning, table.columns, self._all(table.name), (), blobs
                 )
+        for name, found in sorted(self.blobs.items()):
+            if name not in {*TABLES, *taken, ORIGINALS} and TABLE_NAME.fullmatch(name):
+                sql = f"FROM {_scan(self.prefix, found, ', union_by_name = true')}"
+                yield View(name, "A plug-in reader's table.", (FILE_ID,), sql, (), tuple(found))
         cycles = self._cycles()
         yield from (cycles, self._integrations(cycles), self._nights(), self._channels())
         yield View(
@@ -176,7 +183,8 @@ class _Inputs:
             gap = f"INTERVAL {WEATHER_GAP_MINUTES} MINUTE"
             # A reading holds from half way since the last, so one backward join finds the nearest.
             readings = (
-                "WITH readings AS MATERIALIZED (SELECT sensor, value, time_utc, greatest(time_utc - "
+                "WITH readings AS MATERIALIZED (SELECT sensor, value, time_utc, "
+                "greatest(time_utc - "
                 f"{gap}, time_utc - (time_utc - lag(time_utc) OVER (PARTITION BY sensor ORDER BY "
                 "time_utc)) / 2) AS since FROM (SELECT sensor, time_utc, avg(value) AS value FROM "
                 f"{_scan(self.prefix, self.field_logs)} WHERE value IS NOT NULL AND sensor IN "
@@ -206,8 +214,10 @@ class _Inputs:
             column("last_utc", "The last cycle's time", "timestamp"),
         )
         sql = (
-            "SELECT instrument, night, strftime(night, '%Y:%j') AS yday, count(*) AS n_integrations, "
-            "count(*) FILTER (source = 'antenna') AS n_sky_integrations, min(time_utc) AS first_utc, "
+            "SELECT instrument, night, strftime(night, '%Y:%j') AS yday, count(*) AS "
+            "n_integrations, "
+            "count(*) FILTER (source = 'antenna') AS n_sky_integrations, min(time_utc) AS "
+            "first_utc, "
             "max(time_utc) AS last_utc FROM internal.cycles GROUP BY instrument, night "
             "ORDER BY night, instrument"
         )
@@ -233,7 +243,8 @@ class _Inputs:
                 for name in ("source", "load", "noise")
             )
             parts.append(
-                "SELECT file_id, cycle, channel, first_mhz + channel * channel_width_mhz AS freq_mhz, "
+                "SELECT file_id, cycle, channel, first_mhz + channel * channel_width_mhz AS "
+                "freq_mhz, "
                 f"p_source, p_load, p_noise, {ratio} AS q, NULL::DOUBLE AS temperature_k FROM ("
                 "SELECT file_id, cycle, first_mhz, channel_width_mhz, "
                 f"(first_channel + unnest(range(len(k_source))))::INTEGER AS channel, {powers} "
@@ -244,8 +255,10 @@ class _Inputs:
         if floats := self.blobs["float_spectra"]:
             scan = _scan(self.prefix, floats, ", filename = true, file_row_number = true")
             parts.append(
-                "SELECT file_id, cycle, channel, freq_mhz, if(unit = 'power', data, NULL) AS p_source, "
-                f"p_load, p_noise, if(unit = 'q', data, {ratio}) AS q, if(unit = 'K', data, NULL) AS "
+                "SELECT file_id, cycle, channel, freq_mhz, if(unit = 'power', data, NULL) AS "
+                "p_source, "
+                f"p_load, p_noise, if(unit = 'q', data, {ratio}) AS q, if(unit = 'K', data, NULL) "
+                "AS "
                 "temperature_k FROM (SELECT c.file_id, c.cycle, unit, "
                 "unnest(range(len(data)))::INTEGER AS channel, unnest(freq_mhz) AS freq_mhz, "
                 "unnest(data) AS data, unnest(p_load) AS p_load, unnest(p_noise) AS p_noise "
@@ -292,9 +305,12 @@ def _result_view(name: str, files: str, prefix: str, blobs: tuple[Blob, ...]) ->
         own = (NIGHT, TIME_UTC, LST_BIN_HOURS, FREQ_MHZ, _TEMPERATURE, _NSAMPLES, _FLAGGED, *_MODEL)
         own = own[2:] if name == "final_spectra" else own
         sql = (
-            f"SELECT {_names((RUN, VERSION, label, *own))} FROM (SELECT *, temperature_k - model_k AS "
-            "residual_k, bits <> 0 OR NOT coalesce(isfinite(temperature_k) AND nsamples > 0, false) "
-            f"AS flagged FROM (SELECT {owner}, night, time_utc, lst_bin_hours, unnest(p.freq_mhz) AS "
+            f"SELECT {_names((RUN, VERSION, label, *own))} FROM (SELECT *, temperature_k - "
+            "model_k AS "
+            "residual_k, bits <> 0 OR NOT coalesce(isfinite(temperature_k) AND nsamples > 0, "
+            "false) "
+            f"AS flagged FROM (SELECT {owner}, night, time_utc, lst_bin_hours, unnest(p.freq_mhz) "
+            "AS "
             "freq_mhz, unnest(p.data) AS temperature_k, unnest(p.nsamples) AS nsamples, "
             f"unnest(p.flag_bits) AS bits, unnest(p.model) AS model_k FROM {joined}))"
         )

@@ -1,7 +1,7 @@
 """Small tables to and from Parquet, under their declared schemas."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -86,9 +86,10 @@ def write_table(root: Path, name: str, columns: Mapping[str, Any] | pa.Table) ->
     return put_blob(root, name, memoryview(sink.getvalue()), table.num_rows)
 
 
-def read_table(root: Path, blob: Blob) -> pa.Table:
-    """Return a stored table, whole and checked."""
-    return pq.ParquetFile(pa.BufferReader(read_blob(root, blob))).read(use_threads=False)
+def read_table(root: Path, blob: Blob, columns: Sequence[str] | None = None) -> pa.Table:
+    """Return a stored table, or some of its columns, after checking the whole file."""
+    file = pq.ParquetFile(pa.BufferReader(read_blob(root, blob)))
+    return file.read(None if columns is None else list(columns), use_threads=False)
 
 
 def _is_scalar(value: Any) -> bool:

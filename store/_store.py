@@ -65,8 +65,13 @@ class Store:
             finally:
                 self._writing = False
 
-    def commit(self, action: str, entries: Sequence[Entry]) -> None:
-        """Add entries, all or none. Their blobs must have been written while ``writing``."""
+    def commit(
+        self, action: str, entries: Sequence[Entry], software: dict[str, str] | None = None
+    ) -> None:
+        """Add entries, all or none. Their blobs must have been written while ``writing``.
+
+        ``software`` is for entries that were made elsewhere.
+        """
         with self.writing():
             state = self.state()
             owners = (entry for entry in entries if isinstance(entry, Reading | Product))
@@ -78,7 +83,7 @@ class Store:
                 previous_sha256=state.head_sha256,
                 time_utc=datetime.now(UTC).replace(tzinfo=None).isoformat(timespec="seconds"),
                 action=action,
-                software=software_versions(),
+                software=software or software_versions(),
                 entries=list(entries),
             )
             _journal.append(self.root, state, record)

@@ -77,9 +77,12 @@ class Cycles:
             start += len(piece.cycles)
 
     def _pieces(self) -> Iterator[_Piece]:
-        """Split into stretches of one file's cycles in increasing order."""
+        """Split into stretches of one file's cycles, in increasing order and on the same channels."""
         files, cycles = self._columns["file_id"], self._columns["cycle"].astype(np.int64)
-        breaks = np.flatnonzero((files[1:] != files[:-1]) | (np.diff(cycles) <= 0)) + 1
+        changes = (files[1:] != files[:-1]) | (np.diff(cycles) <= 0)
+        for key in ("n_channels", "first_mhz", "channel_width_mhz"):
+            changes |= np.diff(np.nan_to_num(self._columns[key])) != 0
+        breaks = np.flatnonzero(changes) + 1
         for start, stop in itertools.pairwise([0, *breaks, len(self)] if len(self) else []):
             yield _Piece(self._readings[files[start]], cycles[start:stop])
 

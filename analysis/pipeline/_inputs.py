@@ -1,6 +1,6 @@
 """What a step is given: ingested files, selected cycles, and earlier steps' tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +34,9 @@ class File:
     def __repr__(self) -> str:
         return f"<File {self.path} ({self.kind})>"
 
-    def table(self, name: str) -> Columns:
+    def table(self, name: str, columns: Sequence[str] | None = None) -> Columns:
         """Return this file's rows of an input table, such as ``reflections``, as arrays."""
         for blob in self._reading.blobs:
             if blob.table == name:
-                return to_columns(read_table(self._root, blob))
+                return to_columns(read_table(self._root, blob, columns))
         raise ValueError(f"{self.path} is of kind {self.kind!r}, and has no {name}")

@@ -203,11 +203,15 @@ def find_step(name: str) -> Step:
 
     offered = entry_points(group=ENTRY_POINTS)
     if name not in offered.names:
-        raise RecipeError(f"no step function {name!r}; {suggest(name, {*REGISTRY, *offered.names})}")
+        raise RecipeError(
+            f"no step function {name!r}; {suggest(name, {*REGISTRY, *offered.names})}"
+        )
     try:
         found = offered[name].load()
     except Exception as error:
-        raise RecipeError(f"the plug-in step {name!r} cannot be loaded: {one_line(error)}") from error
+        raise RecipeError(
+            f"the plug-in step {name!r} cannot be loaded: {one_line(error)}"
+        ) from error
     return REGISTRY.setdefault(name, found if isinstance(found, Step) else Step(found, name=name))
 
 
@@ -244,7 +248,7 @@ def _inputs_of(function: Callable[..., Any]) -> list[Input]:
 
 
 def _source_hash(*functions: Callable[..., Any] | None) -> str:
-    """Stand for a plug-in's code and the plain values that it closes over or finds in its module."""
+    """Stand for a plug-in's code, and the functions and plain values around it that it uses."""
     digest, seen = hashlib.sha256(), set()
     pending = [function for function in functions if function]
     while pending:

@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, TypeVar
 
 from edges_archive.store._errors import ArchiveError, one_line
@@ -33,7 +33,7 @@ def run_tasks(
     *,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> Iterator[tuple[int, Result]]:
+) -> Generator[tuple[int, Result], None, None]:
     """Yield each task's position and result as it finishes. Close this to stop the workers."""
     if workers is not None and workers < 1:
         raise ArchiveError(f"workers must be at least 1, not {workers}")

@@ -1,4 +1,4 @@
-"""SQL over an archive."""
+"""Looking at an archive: SQL, status and lineage."""
 
 from typing import TYPE_CHECKING
 
@@ -7,6 +7,9 @@ from edges_archive._archive._base import Base
 if TYPE_CHECKING:
     import pyarrow as pa
     import sqlalchemy as sa
+
+    from edges_archive.catalog._lineage import Lineage
+    from edges_archive.catalog._status import Status
 
 
 class Querying(Base):
@@ -20,3 +23,17 @@ class Querying(Base):
         from edges_archive.catalog._tables import engine
 
         return engine(self._catalog)
+
+    def status(self) -> "Status":
+        """Return what the archive holds."""
+        from edges_archive.catalog._status import status_of
+
+        title = f"{'Release' if self._store.is_release else 'Archive'} {self.path}"
+        return status_of(self._catalog(), self._store.state(), title)
+
+    def lineage(self, run: str) -> "Lineage":
+        """Return the steps, settings and raw files behind a run: ``name`` or ``name@version``."""
+        from edges_archive.catalog._lineage import lineage_of
+
+        state = self._store.state()
+        return lineage_of(state, state.find_run(run))

@@ -8,6 +8,7 @@ import sys
 
 from edges_archive._cli._common import app
 from edges_archive.store._errors import ArchiveError, one_line
+from edges_archive.store._text import printable
 
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
@@ -16,7 +17,7 @@ for _module in pkgutil.iter_modules(__path__):
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, because a progress bar replaces it.
-        print(f"warning: {record.getMessage()}", file=sys.stderr)
+        print(f"{record.levelname.lower()}: {printable(record.getMessage())}", file=sys.stderr)
 
 
 def main() -> None:
@@ -30,5 +31,5 @@ def main() -> None:
     try:
         app(prog_name="edges-archive")
     except (ArchiveError, OSError, MemoryError) as error:
-        print(f"error: {one_line(error)}", file=sys.stderr)
+        print(f"error: {printable(one_line(error))}", file=sys.stderr)
         sys.exit(1)

@@ -4,9 +4,11 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from edges_archive.store._errors import ArchiveError, one_line
 
 if TYPE_CHECKING:
     from edges_archive import Archive
@@ -29,6 +31,39 @@ Scheduler = Annotated[
 AsOf = Annotated[
     int | None, typer.Option(min=0, metavar="COMMIT", help="See the archive as of this commit.")
 ]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="STEP.KEY=VALUE", help="Change a setting.")
+]
+Plugins = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE.py", exists=True, dir_okay=False, help="Load your own steps or readers."
+    ),
+]
+
+
+def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
+    """Return the values of ``--set``."""
+    from edges_archive.analysis.pipeline._recipe import parse_value
+
+    settings = {}
+    for pair in pairs or []:
+        key, equals, text = pair.partition("=")
+        if not equals:
+            raise typer.BadParameter(f"{pair!r} is not STEP.KEY=VALUE", param_hint="--set")
+        settings[key.strip()] = parse_value(text.strip())
+    return settings
+
+
+def load_plugins(paths: list[Path] | None) -> None:
+    """Run the user's own Python files, whose decorators register steps and readers."""
+    for path in paths or []:
+        # Not an importable module, so its functions travel to workers by value.
+        namespace = {"__name__": "__plugin__", "__file__": str(path)}
+        try:
+            exec(compile(path.read_bytes(), str(path.resolve()), "exec"), namespace)
+        except Exception as error:
+            raise ArchiveError(f"{path}: {type(error).__name__}: {one_line(error)}") from error
 
 
 def open_archive(path: Path, *, create: bool = False, as_of: int | None = None) -> "Archive":

@@ -1,0 +1,138 @@
+"""Predicates over files, cycles and imported nights, resolved to the rows that they match."""
+
+import base64
+import functools
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import duckdb
+import numpy as np
+from numpy.typing import NDArray
+
+from edges_archive.catalog._catalog import Catalog
+from edges_archive.catalog._views import WEATHER
+from edges_archive.store._entries import BoundFile, BoundRows
+from edges_archive.store._errors import SelectionError
+from edges_archive.store._state import State
+
+_TOKEN = re.compile(r"'[^']*'|\"[^\"]*\"|--[^\n]*|\w+|\S")
+_WEATHER_COLUMN = re.compile("|".join(name for name, _, _ in WEATHER.values()), re.IGNORECASE)
+
+
+def pack_rows(rows: Iterable[int]) -> str:
+    """Return row numbers as a mask."""
+    return base64.b64encode(np.packbits(np.bincount(np.fromiter(rows, int)) > 0)).decode()
+
+
+def unpack_rows(mask: str) -> NDArray[np.int64]:
+    """Return a mask's row numbers."""
+    return np.flatnonzero(np.unpackbits(np.frombuffer(base64.b64decode(mask), np.uint8)))
+
+
+class Selector:
+    """Resolves predicates in a sealed connection, since a recipe may be a stranger's."""
+
+    def __init__(self, catalog: Callable[[], Catalog], state: State) -> None:
+        self._catalog, self._state = functools.cache(catalog), state
+        self._connections: dict[frozenset[str], duckdb.DuckDBPyConnection] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for connection in self._connections.values():
+            connection.close()
+
+    def files(self, where: str, label: str) -> list[BoundFile]:
+        """Return the matching files, in the order of their paths."""
+        found = self._fetch("files", "file_id, path", [where], "ORDER BY path, file_id", label)
+        state = self._state
+        return [
+            BoundFile(
+                reading_id=state.files[file_id].reading_id,
+                path=path,
+                role=state.occurrences[file_id, path].role,
+            )
+            for file_id, path in found
+        ]
+
+    def rows(self, view: str, where: list[str], label: str) -> list[BoundRows]:
+        """Return the matching cycles, or imported nights, by night and file."""
+        number = "cycle" if view == "integrations" else "block"
+        columns = f"night::VARCHAR, file_id, list({number})"
+        found = self._fetch(view, columns, where, "GROUP BY ALL ORDER BY 1, 2", label)
+        return [
+            BoundRows(
+                reading_id=self._state.files[file_id].reading_id, night=night, mask=pack_rows(rows)
+            )
+            for night, file_id, rows in found
+        ]
+
+    def refuse_mixtures(self, view: str, where: list[str]) -> None:
+        """Refuse a selection that must not be averaged."""
+        if view == "imported_nights":
+            twice = "GROUP BY time_utc HAVING count(DISTINCT file_id) > 1 ORDER BY 1 LIMIT 1"
+            for time, ids in self._fetch(
+                view, "time_utc, list(DISTINCT file_id)", where, twice, ""
+            ):
+                paths = {f: path for f, path in self._state.occurrences if f in ids}
+                listed = ", ".join(f"{path} ({file_id})" for file_id, path in sorted(paths.items()))
+                raise SelectionError(
+                    f"the night stamped {time} is in several files: {listed}; choose with "
+                    f"--where \"file_id = '{min(ids)}'\""
+                )
+            return
+        found = self._fetch(view, "DISTINCT instrument, polarisation", where, "", "")
+        for position, name in enumerate(("instrument", "polarisation")):
+            values = sorted({row[position] or "unknown" for row in found})
+            if len(values) > 1:
+                raise SelectionError(
+                    f"the selection mixes the {name}s {', '.join(values)}; choose one with "
+                    f"--where \"{name} = '{values[0]}'\""
+                )
+
+    def why_empty(self, view: str, where: list[str]) -> str:
+        """Name the condition that left nothing."""
+        noun = {"integrations": "cycles", "imported_nights": "imported nights"}.get(view, view)
+        left = self._fetch(view, "count(*)", [], "", "")[0][0]
+        if not left:
+            return f"the archive holds no {noun}; ingest some first"
+        cuts = [cut for predicate in where for cut in _conjuncts(predicate)]
+        for count, cut in enumerate(cuts, 1):
+            before, left = left, self._fetch(view, "count(*)", cuts[:count], "", "")[0][0]
+            if not left:
+                return f'the cut "{" ".join(cut.split())}" removed the last {before} {noun}'
+        return f"no {noun} match"
+
+    def _fetch(
+        self, view: str, columns: str, where: list[str], tail: str, label: str
+    ) -> list[tuple[Any, ...]]:
+        with self._catalog().explaining(f"{label}: " if label else "", over=view):
+            for predicate in where:
+                # Parsed alone, so that it cannot reach past its parentheses.
+                duckdb.SQLExpression(predicate)
+            condition = " AND ".join(f"({predicate}\n)" for predicate in where) or "true"
+            plain = view == "integrations" and not _WEATHER_COLUMN.search(condition)
+            source = "internal.cycles" if plain else view
+            needed = self._catalog().names_in(f"{source} {condition}")
+            if needed not in self._connections:
+                self._connections[needed] = self._catalog().connect(needed, sealed=True)
+            sql = f"SELECT {columns} FROM {source} AS {view} WHERE {condition} {tail}"
+            return self._connections[needed].execute(sql).fetchall()
+
+
+def _conjuncts(predicate: str) -> list[str]:
+    """Split a predicate at its outermost ANDs."""
+    cuts, start, depth, in_between = [], 0, 0, False
+    for token in _TOKEN.finditer(predicate):
+        word = token[0].lower()
+        depth += (word in ("(", "[", "case")) - (word in (")", "]", "end"))
+        if depth == 0 and word == "or":
+            return [predicate]
+        if depth == 0 and word == "and" and not in_between:
+            cuts.append(predicate[start : token.start()].strip())
+            start = token.end()
+        if depth == 0 and word in ("between", "and"):
+            in_between = word == "between"
+    return [*cuts, predicate[start:].strip()]
