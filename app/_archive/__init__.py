@@ -4,10 +4,11 @@ from edges_archive._archive._exporting import Exporting
 from edges_archive._archive._ingesting import Ingesting
 from edges_archive._archive._querying import Querying
 from edges_archive._archive._releasing import Releasing
+from edges_archive._archive._reporting import Reporting
 from edges_archive._archive._running import Running
 
 
-class Archive(Querying, Ingesting, Running, Exporting, Releasing):
+class Archive(Querying, Ingesting, Running, Reporting, Exporting, Releasing):
     """An archive, or a release, which can only be read.
 
     ``create=True`` makes the archive if need be. ``as_of`` shows it as it was after that commit.
