@@ -27,7 +27,7 @@ _EDGES3_NAME = re.compile(r"(\d{4}_\d{3}_\d{2})(?:_([a-z_]+))?")
 _EDGES3_STANDARDS = {"o": "open", "s": "short", "l": "match"}
 _STANDARDS = {"open": "open", "short": "short", "match": "match", "load": "match"}
 _ANTENNA_INPUTS = {"1": "open", "2": "short", "3": "match", "4": "device"}
-_OF_ONE_SOURCE = ("acq", "gsh5", "vna", "thermistor", "averaged_spectrum", "legacy_s11")
+_OF_ONE_SOURCE = ("acq", "gsh5", "vna", "thermistor", "averaged_spectrum")
 
 
 def is_ignored(parts: Sequence[str]) -> bool:
@@ -68,7 +68,7 @@ def role_of(
     options = source.options
     if options.instrument:
         role = replace(role, instrument=options.instrument)
-    if options.source and (parsed_kind in _OF_ONE_SOURCE or role.source is None):
+    if options.source and parsed_kind in _OF_ONE_SOURCE:
         role = replace(role, source=source_named(options.source) or options.source)
     return role
 
@@ -87,7 +87,14 @@ def _from_path(source: Source, kind: str) -> Role:
             return _averaged(source)
         case "temperature_log":
             return _temperature_log(source)
-        case "nightly_spectra" | "beam" | "loss_table":
+        case "loss_table":
+            ground = "ground" in "/".join(source.parts[-2:]).lower()
+            return Role(instrument=_instrument(source), source="ground" if ground else "antenna")
+        case "legacy_antenna_loss":
+            return Role(source="balun")
+        case "legacy_hot_load_loss":
+            return Role(source="hot_load")
+        case "nightly_spectra" | "beam":
             return Role(instrument=_instrument(source), source="antenna")
         case "cable_table":
             return Role(source="cable")
@@ -154,7 +161,7 @@ def _averaged(source: Source) -> Role:
         if load and re.match(r"sp(?!e_)", name):
             return Role(instrument="edges3", source=load, layout="edges3")
         if load:
-            return Role(source=load)
+            return Role(instrument=_instrument(source) or "low", source=load)
     return Role()
 
 

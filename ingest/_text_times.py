@@ -57,7 +57,7 @@ def has_clock(text: str) -> bool:
 
 
 def settle_order(source: Source, stamps: Sequence[tuple[int, str, Stamp]]) -> Order | None:
-    """Return the order of day and month that the user or the stamps give, or None if neither do.
+    """Return the order of day and month that the stamps need, else the user's, else None.
 
     ``stamps`` are (line, text, stamp). A file that needs both orders is refused.
     """
@@ -71,13 +71,11 @@ def settle_order(source: Source, stamps: Sequence[tuple[int, str, Stamp]]) -> Or
             f"{only['mdy'][0]} has the month first",
             only["dmy"][0],
         )
-    chosen = source.options.date_order
     if only:
-        order, (line, text) = only.popitem()
-        if chosen and chosen != order:
-            raise source.refuse(f"{text!r} is no date with --date-order {chosen}", line)
-        return order
-    return chosen or ("mdy" if all(stamp.mdy == stamp.dmy for _, _, stamp in stamps) else None)
+        return only.popitem()[0]
+    return source.options.date_order or (
+        "mdy" if all(stamp.mdy == stamp.dmy for _, _, stamp in stamps) else None
+    )
 
 
 def order_from_context(source: Source, stamps: Sequence[Stamp]) -> Order | None:

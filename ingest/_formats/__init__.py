@@ -3,6 +3,7 @@
 from edges_archive.ingest._formats import (
     averaged,
     beams,
+    gsh5,
     imported,
     legacy_results,
     logs,
@@ -20,6 +21,7 @@ from edges_archive.ingest._text_numbers import glimpse
 
 # Formats that name themselves come first; bare tables of numbers, known by their shape, last.
 READERS: tuple[Reader, ...] = (
+    gsh5.READER,
     sky.HEALPIX,
     metadata.READER,
     beams.TABLE,

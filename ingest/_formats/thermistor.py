@@ -186,6 +186,8 @@ def _date_order(
     stamps = [(row.line, row.text, row.stamp) for row in readings]
     order = settle_order(source, stamps)
     order = order or order_from_context(source, [row.stamp for row in readings])
+    if order and source.options.date_order not in (None, order):
+        problems.add(None, f"the dates can only be read as {order}, so --date-order was not used")
     if order:
         return order
     # Both loggers write the month first, but a spreadsheet may have turned it round.

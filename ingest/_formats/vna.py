@@ -89,11 +89,12 @@ def _read(source: Source) -> Parsed:
         swapped = header.keywords.get("two-port data order") == ["12_21"]
         names = ("s11", "s12", "s21", "s22") if swapped else ("s11", "s21", "s12", "s22")
         tables["s_parameters"] = s_parameters(freq_mhz, dict(zip(names, values.T, strict=True)))
-    in_mhz = freq_mhz[0] == rows.values[0, 0]
-    result = in_mhz and (is_reference(source) or _LEGACY_RESULT.fullmatch(source.name))
-    unframed = not (suffix or options or header.begun)
+    kind = "vna" if suffix or options or header.begun else "reflection_table"
+    named_result = is_reference(source) or _LEGACY_RESULT.fullmatch(source.name)
+    if named_result and header.begun and not options and freq_mhz[0] == rows.values[0, 0]:
+        kind = "legacy_s11"
     return Parsed(
-        kind="legacy_s11" if unframed or (result and not options) else "vna",
+        kind=kind,
         tables=tables,
         problems=problems.listed(),
         metadata={

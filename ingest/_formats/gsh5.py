@@ -1,0 +1,252 @@
+"""GSH5, the HDF5 format of pygsdata, read with plain HDF5: its pickles are never touched."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edges_archive.analysis import EDGES_SITE, Site, Spectra
+from edges_archive.ingest._reader import Parsed, Reader, Source
+from edges_archive.ingest._roles_names import instrument_in, source_named
+from edges_archive.ingest._text import shown
+from edges_archive.store._errors import BadFileError, one_line
+
+# A whole raw day is 216 million values.
+MAX_VALUES = 1 << 28
+_MAX_SMALL_VALUES = 1 << 24
+_MAX_HISTORY_CHARACTERS = 1 << 16
+
+_AXES = ("load", "pol", "time", "freq")
+_RAW_LOADS = ("ant", "internal_load", "internal_load_plus_noise_source")
+_UNITS = {"power": "power", "uncalibrated": "q", "uncalibrated_temp": "K", "temperature": "K"}
+_MHZ_PER = {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}
+_UNIX_EPOCH_JD = 2440587.5
+_OVER_LOADS = {"adcmax": np.max, "adcmin": np.min, "data_drops": np.sum}
+
+
+class _File:
+    """An open HDF5 file that gives only what is inside it, and only of a bounded size."""
+
+    def __init__(self, source: Source, hdf5: Any) -> None:
+        self.source, self._hdf5 = source, hdf5
+
+    def find(self, path: str) -> Any:
+        import h5py
+
+        node = self._hdf5
+        for name in path.split("/"):
+            link = node.get(name, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None
+            if not isinstance(link, h5py.HardLink):
+                raise self.source.refuse(f"{path} is a link, which is not followed")
+            node = node[name]
+        if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
+            raise self.source.refuse(f"{path} is stored in another file")
+        return node
+
+    def node(self, path: str) -> Any:
+        if (node := self.find(path)) is None:
+            raise self.source.refuse(f"{path} is missing")
+        return node
+
+    def array(self, path: str, limit: int = _MAX_SMALL_VALUES) -> NDArray[Any]:
+        dataset = self.node(path)
+        if math.prod(dataset.shape) * max(dataset.dtype.itemsize, 8) > 8 * limit:
+            raise self.source.refuse(f"{path} is over {limit} values")
+        return np.asarray(dataset[()])
+
+    def plane(self, path: str, shape: tuple[int, ...]) -> NDArray[np.float64]:
+        dataset = self.node(path)
+        if dataset.shape != shape or dataset.dtype.kind not in "fiub":
+            raise self.source.refuse(f"{path} is not real numbers of shape {shape}")
+        return np.asarray(self.array(path, MAX_VALUES), float)
+
+    def texts(self, path: str) -> list[str]:
+        return [_text(value) for value in self.array(path, 1000).ravel()]
+
+
+def _recognises(source: Source) -> bool:
+    if source.name.lower().endswith(".gsh5"):
+        return True
+    marks = (b"data_unit", b"auxiliary_measurements")
+    return source.head.startswith(b"\x89HDF") and any(mark in source.head for mark in marks)
+
+
+def _read(source: Source) -> Parsed:
+    try:
+        import h5py
+    except ImportError:
+        raise source.refuse("GSH5 needs h5py: pip install 'edges-archive[gsh5]'") from None
+    try:
+        with h5py.File(source.path, "r", locking=False) as hdf5:
+            version = _text(hdf5.attrs.get("version", "1"))
+            if version.partition(".")[0] != "2":
+                raise source.refuse(
+                    f"GSH5 version {shown(version)} cannot be read; write it again with "
+                    "pygsdata 0.5, which writes version 2"
+                )
+            return _parsed(_File(source, hdf5))
+    except (BadFileError, MemoryError):
+        raise
+    except Exception as error:  # h5py has no one error for a damaged file
+        raise source.refuse(f"not readable as GSH5: {one_line(error)[:160]}") from None
+
+
+def _parsed(file: _File) -> Parsed:
+    attributes = file.node("metadata").attrs
+    data_unit = _text(attributes.get("data_unit", ""))
+    if data_unit not in _UNITS:
+        raise file.source.refuse(f"data_unit is {shown(data_unit)}, not one of {', '.join(_UNITS)}")
+    loads = file.texts("metadata/loads")
+    raw = data_unit == "power" and len(loads) == 3 and set(_RAW_LOADS[1:]) < set(loads)
+    if not raw and (len(loads) != 1 or data_unit == "power"):
+        raise file.source.refuse(
+            f"{data_unit} of the loads {shown(', '.join(loads))} cannot be read: give the powers "
+            "of the three switch positions, or one load as Q or a temperature"
+        )
+    internal = [loads.index(name) for name in _RAW_LOADS[1:]] if raw else []
+    order = [at for at in range(len(loads)) if at not in internal] + internal
+    telescope = _text(file.node("metadata/telescope").attrs.get("name", ""))
+    load = source_named(loads[order[0]])
+    return Parsed(
+        kind="gsh5",
+        spectra=_blocks(file, _UNITS[data_unit], order),
+        metadata={
+            "name": _text(attributes.get("name", "")),
+            "telescope": telescope,
+            "data_unit": data_unit,
+            "history": _text(attributes.get("history", ""))[:_MAX_HISTORY_CHARACTERS],
+        },
+        instrument=(instrument_in(telescope) if "edges" in telescope.lower() else None)
+        or telescope.lower()
+        or None,
+        # "ant" is only the first switch position, whatever was connected to it.
+        source=None if load == "antenna" else load,
+    )
+
+
+def _blocks(file: _File, unit: Any, order: list[int]) -> list[Spectra]:
+    """Return a block per polarisation. ``order`` puts the source before the internal loads."""
+    freq_mhz = file.array("metadata/freqs") * _frequency_scale(file)
+    pols = file.texts("metadata/telescope/pols")
+    times = _times(file, len(order))[:, order]
+    shape = (len(order), len(pols), len(times), len(freq_mhz))
+    if 0 in shape:
+        raise file.source.refuse("there are no spectra")
+    data = file.plane("data/data", shape)
+    nsamples = file.plane("data/nsamples", shape).min(axis=0)
+    nsamples[~(nsamples > 0) | np.isinf(nsamples)] = 0
+    model = _model(file, data, shape)
+    flags = _flags(file, shape)
+    aux = _auxiliary(file, len(times), order)
+    if len(order) == 3:
+        aux |= {"time_load_utc": times[:, 1], "time_noise_utc": times[:, 2]}
+    return [
+        Spectra(
+            freq_mhz,
+            data[order[0], at],
+            unit=unit,
+            time_utc=times[:, 0],
+            lst_hours=file.plane("metadata/lsts", times.shape)[:, order[0]],
+            nsamples=nsamples[at],
+            model=None if model is None else model[order[0], at],
+            p_load=data[order[1], at] if len(order) == 3 else None,
+            p_noise=data[order[2], at] if len(order) == 3 else None,
+            flags={name: flagged[at] for name, flagged in flags.items()},
+            aux=aux | {"polarisation": np.full(len(times), pol)},
+            site=_site(file),
+        )
+        for at, pol in enumerate(pols)
+    ]
+
+
+def _frequency_scale(file: _File) -> float:
+    unit = _text(file.node("metadata/freqs").attrs.get("unit", "MHz"))
+    if unit not in _MHZ_PER:
+        raise file.source.refuse(f"the frequencies are in {shown(unit)}")
+    return _MHZ_PER[unit]
+
+
+def _times(file: _File, loads: int) -> NDArray[np.datetime64]:
+    days = file.array("metadata/times").astype(float)
+    if days.ndim != 2 or days.shape[1] != loads or not ((days > 2.42e6) & (days < 2.52e6)).all():
+        raise file.source.refuse("metadata/times is not a Julian date for each time and load")
+    # A Julian date in one float is good to 40 microseconds, so whole seconds need rounding.
+    return np.rint((days - _UNIX_EPOCH_JD) * 86_400_000).astype(np.int64).astype("datetime64[ms]")
+
+
+def _model(
+    file: _File, data: NDArray[np.float64], shape: tuple[int, ...]
+) -> NDArray[np.float64] | None:
+    if getattr(file.find("data/model"), "shape", None):
+        return file.plane("data/model", shape)
+    if getattr(file.find("data/residuals"), "shape", None):
+        with np.errstate(invalid="ignore"):
+            return data - file.plane("data/residuals", shape)
+    return None
+
+
+def _flags(file: _File, shape: tuple[int, ...]) -> dict[str, NDArray[np.bool_]]:
+    """Return each flag set by polarisation, time and channel. A flag on any load counts."""
+    found = {}
+    for name in file.find("data/flags") or ():
+        group = f"data/flags/{name}/data"
+        flagged = file.array(f"{group}/flags", MAX_VALUES).astype(bool)
+        axes = [
+            file.array(f"{group}/axes/data{at}", 100).tobytes().decode()
+            for at in range(flagged.ndim)
+        ]
+        sizes = dict(zip(_AXES, shape, strict=True))
+        if len(set(axes)) < len(axes) or flagged.shape != tuple(map(sizes.get, axes)):
+            raise file.source.refuse(f"the flags {shown(name)} do not match the axes of the data")
+        flagged = flagged.transpose([axes.index(axis) for axis in _AXES if axis in axes])
+        flagged = flagged.reshape([sizes[axis] if axis in axes else 1 for axis in _AXES])
+        found[name] = np.broadcast_to(flagged.any(axis=0), shape[1:])
+    return found
+
+
+def _auxiliary(file: _File, times: int, order: list[int]) -> dict[str, NDArray[Any]]:
+    found: dict[str, NDArray[Any]] = {}
+    for name in file.find("auxiliary_measurements") or ():
+        path = f"auxiliary_measurements/{name}"
+        dataset = file.node(path)
+        shape = getattr(dataset, "shape", None) or ()
+        if shape[:1] != (times,) or len(shape) > 2 or dataset.dtype.kind not in "fiub":
+            continue
+        values = file.array(path)
+        # Single precision turns an ADC level of 0.35 into one just below that threshold.
+        values = values.astype(str) if values.dtype == np.float32 else values
+        values = values.astype(float).reshape(times, -1)
+        if name in _OVER_LOADS:
+            found[name] = _OVER_LOADS[name](values, axis=1)
+        elif values.shape[1] in (1, len(order)):
+            found[name] = values[:, order[0] if values.shape[1] > 1 else 0]
+    for name in found.keys() & {"data_drops", "n_blocks"}:
+        found[name] = np.nan_to_num(found[name]).clip(0, 2**53).astype(np.int64)
+    return found
+
+
+def _site(file: _File) -> Site:
+    import erfa
+
+    location = file.plane("metadata/telescope/location", (3,))
+    if not 6.3e6 < math.hypot(*location) < 6.5e6:
+        raise file.source.refuse("the telescope's location is not on the Earth, in metres")
+    longitude, latitude, height_m = erfa.gc2gd(erfa.WGS84, location)
+    site = Site(
+        round(math.degrees(latitude), 7), round(math.degrees(longitude), 7), round(height_m, 2) + 0
+    )
+    away_deg = math.hypot(
+        site.latitude_deg - EDGES_SITE.latitude_deg, site.longitude_deg - EDGES_SITE.longitude_deg
+    )
+    return EDGES_SITE if away_deg < 1e-5 else site
+
+
+def _text(value: Any) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.encode(errors="replace").decode()
+
+
+READER = Reader("gsh5", "1", _recognises, _read)
