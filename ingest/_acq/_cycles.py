@@ -37,6 +37,7 @@ class Assembler:
         self._held = bytearray()
         self._loss: _Loss | None = None
         self._unlisted = 0
+        self._doubt = ""
 
     def assemble(self, tokens: Iterable[Entry | Text]) -> Iterator[Cycle | bytes]:
         """Consume a file's tokens. ``problems`` is complete afterwards."""
@@ -66,7 +67,8 @@ class Assembler:
         if entry.position == 2:
             source, load, noise = self._entries
             self._entries = []
-            self.headers.use(self.n_cycles)
+            self.headers.use(self.n_cycles, source.line, source.comment.data_drops is not None)
+            self._note_doubt(source)
             self.n_cycles += 1
             yield source, load, noise
 
@@ -91,6 +93,11 @@ class Assembler:
                 yield from self._begin_cycle()
             yield from self._lose(token.line, token.cause, entries=token.kind == "entry")
         yield token.text
+
+    def _note_doubt(self, entry: Entry) -> None:
+        if entry.doubt and entry.doubt != self._doubt and len(self.problems) < MAX_PROBLEMS:
+            self._doubt = entry.doubt
+            self.problems.append((entry.line + 1, f"{entry.doubt}; the printed width is ignored"))
 
     def _begin_cycle(self) -> Iterator[bytes]:
         if self._entries:
@@ -134,8 +141,8 @@ class Assembler:
         if loss and len(self.problems) >= MAX_PROBLEMS:
             self._unlisted += 1
         elif loss:
-            count = {0: "", 1: "1 entry"}.get(loss.entries, f"{loss.entries} entries")
-            done = f"dropped an incomplete cycle ({count})" if count else "skipped it"
+            count = "1 entry" if loss.entries == 1 else f"{loss.entries} entries"
+            done = f"dropped {count} outside any whole cycle" if loss.entries else "skipped it"
             self.problems.append((loss.line, f"{loss.cause}; {done}"))
 
 

@@ -84,35 +84,41 @@ def _midnight(date: bytes) -> int | None:
 
 
 @functools.lru_cache(maxsize=64)
-def read_axis(count: int | None, first_text: bytes, width_text: bytes, upper_text: bytes) -> Axis:
-    """Return the exact axis behind a data line's three rounded frequencies.
-
-    The upper one is the band's edge from a spectrometer, but may be the last channel from
-    read-acq. The printed width decides between the two.
-    """
+def read_axis(
+    count: int | None, first_text: bytes, width_text: bytes, upper_text: bytes
+) -> tuple[Axis, str]:
+    """Return the exact axis behind a data line's three rounded frequencies, and any doubt."""
     first, width, upper = float(first_text), float(width_text), float(upper_text)
     if not 0 <= first < upper or width < 0 or (count is None and not width):
         raise ValueError("the frequencies do not increase")
-    if count is None:
-        count = 1 << max(0, round(math.log2((upper - first) / width)))
-    if count < 1:
+    if count == 0:
         raise ValueError("nspec is 0")
-    for span in _SPANS_MHZ if first == 0 else ():
-        usual = span / count
-        ends = (*_SPANS_MHZ, span - usual)
-        if _rounds_to(usual, width_text) and any(_rounds_to(end, upper_text) for end in ends):
-            if upper in _SPANS_MHZ and _rounds_to(upper / count, width_text):
-                usual = upper / count  # a coarsely printed width fits both spans
-            return Axis(count, first, usual)
-    widths = [(upper - first) / steps for steps in (count, count - 1) if steps]
-    exact = [w for w in widths if math.isclose(w, width, rel_tol=1e-9)]
-    for candidate in exact or widths:
+    channels = count or 1 << max(0, round(math.log2((upper - first) / width)))
+    for candidate in _widths(channels, first, width, upper_text):
         if _rounds_to(candidate, width_text):
-            return Axis(count, first, candidate)
-    raise ValueError(f"{count} channels of {width:g} MHz do not span {first:g} to {upper:g} MHz")
+            return Axis(channels, first, candidate), ""
+    doubt = f"{channels} channels of {width:g} MHz do not span {first:g} to {upper:g} MHz"
+    if count is None:
+        raise ValueError(doubt)
+    return Axis(count, first, (upper - first) / count), doubt
+
+
+def _widths(count: int, first: float, width: float, upper_text: bytes) -> list[float]:
+    """Return the channel widths that a writer may have meant, the likeliest first.
+
+    A spectrometer's upper frequency is the band's edge, but read-acq's may be the last channel.
+    """
+    upper = float(upper_text)
+    usual = [span / count for span in _SPANS_MHZ if first == 0]
+    ending_on_last = [w for w in usual if _rounds_to(w * (count - 1), upper_text)]
+    plain = [(upper - first) / steps for steps in (count, count - 1) if steps]
+    exact = [w for w in plain if math.isclose(w, width, rel_tol=1e-9)]
+    if upper in _SPANS_MHZ:
+        return exact + plain + usual
+    return ending_on_last + exact + plain
 
 
 def _rounds_to(value: float, text: bytes) -> bool:
     half_digit = 0.5000001 * 10.0 ** int(Decimal(text.decode()).as_tuple().exponent)
-    # Single precision is allowed for, but not a whole channel's worth of it.
+    # A short number such as 200.0 is exact, not rounded; a long one may be in single precision.
     return math.isclose(value, float(text), rel_tol=2e-7, abs_tol=min(half_digit, 5.000001e-4))

@@ -40,6 +40,7 @@ class Headers:
         self._line = 1
         self._is_open = False
         self._is_used = False
+        self._had_drops = False
 
     @property
     def is_fastspec(self) -> bool:
@@ -48,7 +49,10 @@ class Headers:
 
     def add(self, text: bytes, line: int) -> bool:
         """Take a line that starts with a semicolon, and say whether it begins a header."""
-        words = text.decode("latin-1").strip()
+        try:
+            words = text.decode().strip()
+        except UnicodeDecodeError:
+            words = text.decode("latin-1").strip()
         if version := _VERSION.match(words):
             key, value = "fastspec_version", version[1]
         elif words.startswith(";--"):
@@ -66,20 +70,23 @@ class Headers:
         """Note that entries have begun."""
         self._is_open = False
 
-    def use(self, cycle: int) -> None:
+    def use(self, cycle: int, line: int, has_drops: bool) -> None:
         """Note that a whole cycle lies under the header in force."""
-        if self._is_used:
+        if self._is_used and self._had_drops and not has_drops:
+            self._current, self._line = {}, line  # a pxspec file, which has no header, begins
+        elif self._is_used:
             return
-        self._is_used = True
+        self._is_used, self._had_drops = True, has_drops
         if self.first is None:
             self.first = self._current
         role = role_of(self._current)
         if self.roles and self.roles[-1][1:] == role:
             return
         if self.roles and len(self.problems) < _MAX_ROLES:
-            name = self._current.get("instrument", "")
-            message = f"the file is joined from several, and from cycle {cycle} its header says "
-            self.problems.append((self._line, f"{message}instrument {name!r}"))
+            name = self._current.get("instrument")
+            said = f"instrument {name!r}" if name else "no instrument"
+            message = f"the file is joined from several; the part from cycle {cycle} names {said}"
+            self.problems.append((self._line, message))
         self.roles.append((cycle, *role))
 
     def describe(self) -> dict[str, Any]:

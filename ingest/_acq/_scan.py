@@ -31,6 +31,7 @@ _BLANK = re.compile(rb"(?:[ \t\r\n\x1a]|%b)+" % _BOM)
 _REMARK = re.compile(rb"[;*](?:(?!%b)[^\r\n\0])*" % _START)
 _AFTER_PAYLOAD = re.compile(rb"[ \t]*(?:[\r\n\0\x1a]|\Z|%b|%b)" % (_BOM, _START))
 _RESUME = re.compile(_START)
+_POSITION = re.compile(rb"[#*][ \t]*swpos[ \t]+(\d)")
 _NOT_BASE64 = re.compile(rb"[^A-Za-z0-9+/]")
 
 
@@ -43,6 +44,7 @@ class Entry(NamedTuple):
     position: int
     time_s: int
     axis: Axis
+    doubt: str
     packed: bytes
 
 
@@ -56,40 +58,40 @@ class Text(NamedTuple):
     position: int | None = None
 
 
-class LimitError(ValueError):
+class LimitError(Exception):
     """The text is past a stated limit."""
 
 
 class Scanner:
-    """Yields the tokens of text that arrives in chunks."""
+    """Yields the tokens of text that arrives in chunks. ``line`` is the cursor's, from 1."""
 
     def __init__(self, chunks: Iterator[bytes]) -> None:
         self._chunks = chunks
         self._data = b""
         self._at = 0
-        self._line = 1
+        self.line = 1
         self._after_return = False
         self._any_entry = False
 
     def __iter__(self) -> Iterator[Entry | Text]:
         while self._fill(LOOK_AHEAD):
-            data, at = self._data, self._at
-            end = at + LOOK_AHEAD
-            if match := _BLANK.match(data, at, end):
-                yield self._text(match.end(), "blank")
-            elif match := COMMENT.match(data, at, end):
-                yield self._entry(read_comment(match), match.end())
-            elif data[at] == ord(";") and (match := self._header(end)):
-                yield self._text(match.end(), "header")
-            elif data[at] == ord("*") and (match := self._remark(end)):
-                has_data = self._front(match.end())
-                yield (
-                    self._entry(Comment(), match.end())
-                    if has_data
-                    else self._text(match.end(), "blank")
-                )
-            else:
-                yield self._junk()
+            yield self._token()
+
+    def _token(self) -> Entry | Text:
+        window = self._data, self._at, self._at + LOOK_AHEAD
+        if match := _BLANK.match(*window):
+            return Text(self.line, self._take(match.end()), "blank")
+        if match := COMMENT.match(*window):
+            return self._entry(read_comment(match), match.end())
+        match = _REMARK.match(*window)
+        if match and match[0].startswith(b";"):
+            return Text(self.line, self._take(match.end()), "header")
+        # Old files have free comments after a star, which a garbled comment line is not.
+        if not match or re.search(rb"swpos|adcm", match[0]):
+            return self._junk()
+        if self._front(match.end()):
+            return self._entry(Comment(), match.end())
+        return Text(self.line, self._take(match.end()), "blank")
 
     def _fill(self, size: int) -> bool:
         """Have ``size`` bytes ahead, or all there are, and say whether there are any."""
@@ -100,22 +102,11 @@ class Scanner:
     def _take(self, stop: int) -> bytes:
         text, self._at = self._data[self._at : stop], stop
         split_crlf = self._after_return and text.startswith(b"\n")
-        self._line += text.count(b"\n") - split_crlf
+        self.line += text.count(b"\n") - split_crlf
         if b"\r" in text:
-            self._line += text.count(b"\r") - text.count(b"\r\n")
+            self.line += text.count(b"\r") - text.count(b"\r\n")
         self._after_return = text.endswith(b"\r")
         return text
-
-    def _text(self, stop: int, kind: Literal["blank", "header"]) -> Text:
-        return Text(self._line, self._take(stop), kind)
-
-    def _header(self, end: int) -> re.Match[bytes] | None:
-        return _REMARK.match(self._data, self._at, end)
-
-    def _remark(self, end: int) -> re.Match[bytes] | None:
-        """Match an old file's free comment, but not a garbled comment line of the usual kind."""
-        match = _REMARK.match(self._data, self._at, end)
-        return None if match and re.search(rb"swpos|adcm", match[0]) else match
 
     def _front(self, comment_end: int) -> re.Match[bytes] | None:
         end = self._at + LOOK_AHEAD
@@ -123,37 +114,33 @@ class Scanner:
         return gap and FRONT.match(self._data, gap.end(), end)
 
     def _entry(self, comment: Comment, comment_end: int) -> Entry | Text:
-        line, front = self._line, self._front(comment_end)
+        line, front = self.line, self._front(comment_end)
         if front is None:
-            cause = "the data line is missing, or garbled before its payload"
-            gap = _BLANK.match(self._data, comment_end, self._at + LOOK_AHEAD)
-            text = self._take(gap.end() if gap else comment_end)
-            return Text(self._line, text, "entry", cause, comment.position)
+            return self._without_data(comment, comment_end)
         text = self._take(front.end())
         position = int(front[5])
         try:
             if comment.position not in (position, None):
                 raise ValueError(f"swpos is {position} here but {comment.position} in the comment")
             time_s = read_stamp(*front.group(1, 2, 3, 4))
-            axis = self._axis(comment, front)
+            axis, doubt = read_axis(comment.n_channels, *front.group(6, 7, 8))
+            if axis.n_channels > MAX_CHANNELS:
+                # After sound entries this is damage, which must not cost the file its cycles.
+                kind = ValueError if self._any_entry else LimitError
+                raise kind(f"{axis.n_channels} channels are more than the limit of {MAX_CHANNELS}")
             packed = self._payload(4 * axis.n_channels)
-        except LimitError:
-            raise
         except ValueError as error:
-            return Text(self._line, text, "entry", str(error), comment.position)
+            return Text(self.line, text, "entry", str(error), comment.position)
         self._any_entry = True
-        return Entry(line, text, comment, position, time_s, axis, packed)
+        return Entry(line, text, comment, position, time_s, axis, doubt, packed)
 
-    def _axis(self, comment: Comment, front: re.Match[bytes]) -> Axis:
-        count = comment.n_channels
-        if (count or 0) <= MAX_CHANNELS:
-            axis = read_axis(count, *front.group(6, 7, 8))
-            count = axis.n_channels
-        if count is not None and count > MAX_CHANNELS:
-            # After sound entries this is damage, which must not cost the file its cycles.
-            error = ValueError if self._any_entry else LimitError
-            raise error(f"{count} channels are more than the limit of {MAX_CHANNELS}")
-        return axis
+    def _without_data(self, comment: Comment, comment_end: int) -> Text:
+        gap = _BLANK.match(self._data, comment_end, self._at + LOOK_AHEAD)
+        line, text = self.line, self._take(gap.end() if gap else comment_end)
+        if self._data[self._at : self._at + 1] in b"#*;\0":
+            return Text(line, text, "entry", "the comment line has no data line", comment.position)
+        cause = "the data line is cut short or garbled before its payload"
+        return Text(self.line, text, "entry", cause, comment.position)
 
     def _payload(self, size: int) -> bytes:
         self._fill(size + LOOK_AHEAD)
@@ -187,11 +174,7 @@ class Scanner:
             cause = "there is a run of NUL bytes"
         elif FRONT.match(data, at, at + LOOK_AHEAD):
             cause = "the data line has no comment line"
-        elif data[at] in b"#*":
+        elif comment := _POSITION.match(data, at, stop):
             cause = "the comment line is cut short or garbled"
-        return Text(self._line, self._take(stop), "junk", cause)
-
-    @property
-    def line(self) -> int:
-        """The line that the cursor is on, from 1."""
-        return self._line
+            return Text(self.line, self._take(stop), "entry", cause, int(comment[1]))
+        return Text(self.line, self._take(stop), "junk", cause)

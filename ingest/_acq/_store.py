@@ -23,7 +23,7 @@ from edges_archive.store._lane import Lane
 from edges_archive.store._parquet import Columns
 
 READER_VERSION = "1"
-MAX_CYCLES = 500_000
+MAX_CYCLES = 250_000
 # Until the first whole cycle. Afterwards a line of any length is only a loss.
 MAX_LINE_BYTES = 16 << 20
 
@@ -147,7 +147,7 @@ class _Rows:
         self._adc.extend([value for c in comments for value in (c.adcmax, c.adcmin)])
 
     def columns(self) -> Columns:
-        """Return the columns. A count that the file does not give is NaN, which is stored as null."""
+        """Return the columns. A count that the file lacks is NaN, which is stored as null."""
         columns: Columns = {
             **dict(zip(_INTEGERS, np.reshape(self._integers, (-1, 5)).T.copy(), strict=True)),
             **dict(zip(_FLOATS, np.reshape(self._floats, (-1, 4)).T.copy(), strict=True)),

@@ -127,8 +127,8 @@ def encode_spectrum(
         crc = crc32(body, np.int64(0), size, np.int64(0))
         start = ends[tile]
         middle = _put_header(out, start, size, crc, count)
-        for i in range(size):
-            out[_index(middle + i)] = body[_index(i)]
+        for i in range(0, size, 8):
+            store(out, middle + i, load(body, i))
         ends[tile] = middle + size
         check = crc32(out, start, middle, crc)
         entries[tile] = middle + size - start | middle - start << 16 | check << 32

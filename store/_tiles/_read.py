@@ -35,9 +35,9 @@ _MAX_END_BYTES = 1 << 20
 def iter_powers(
     root: Path, reading: Reading, cycles: NDArray[Any], channels: slice, rows: int
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Yield new arrays of source, load and noise power for increasing cycles, ``rows`` at a time."""
-    for source, load, noise in _chunks(root, reading, cycles, channels, rows, _power_tables()):
-        yield source, load, noise
+    """Yield new arrays of source, load and noise power, ``rows`` increasing cycles at a time."""
+    for chunk in _chunks(root, reading, cycles, channels, rows, _power_tables()):
+        yield chunk[0], chunk[1], chunk[2]
 
 
 def iter_integers(root: Path, reading: Reading) -> Iterator[NDArray[np.int32]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import mmap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
@@ -25,7 +26,12 @@ MAX_CHANNELS = 1 << 20
 BLOCK_CYCLES = 128
 # Spectra of more than 32,768 channels get fewer cycles to a block, so memory stays the same.
 _BLOCK_TILES = BLOCK_CYCLES * 16
-_BLOCK_BYTES = 3 * _BLOCK_TILES * PAGE_BYTES
+_BLOCK_BYTES = 3 * _BLOCK_TILES * PAGE_BYTES + (1 << 20)
+
+
+def _buffer() -> np.ndarray:
+    """Return room for any block. numpy's own would be in huge pages, all of them resident."""
+    return np.frombuffer(mmap.mmap(-1, _BLOCK_BYTES, access=mmap.ACCESS_COPY), np.uint8)
 
 
 class _Block:
@@ -103,8 +109,8 @@ class TileWriter:
         self._cycles = 0
         self._written: list[tuple[Path, Blob]] = []
         # Reused, because touching fresh memory costs as much as filling it.
-        self._pages = np.empty(_BLOCK_BYTES + SLACK_BYTES, np.uint8)
-        self._files = [np.empty(_BLOCK_BYTES + (1 << 20), np.uint8) for _ in range(min(threads, 2))]
+        self._pages = _buffer()
+        self._files = [_buffer() for _ in range(2 if threads > 1 else 1)]
 
     def __enter__(self) -> Self:
         return self
@@ -129,6 +135,7 @@ class TileWriter:
         """Move the blocks into the archive. They are part of it once a commit names them."""
         self._flush()
         self._lane.wait()
+        del self._pages, self._files
         blobs = []
         for scratch, blob in self._written:
             path = f"tables/{TILES.name}/{file_id}-{blob.sha256[:24]}.parquet"
