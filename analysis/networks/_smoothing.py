@@ -20,6 +20,7 @@ class ReflectionFit:
     """A smooth model of a reflection, and the points that it was fitted to."""
 
     freq_mhz: Floats
+    reflection: Complexes
     delay_ns: float
     fit: LinearFit
 
@@ -64,7 +65,7 @@ def fit_reflection(
     if delay_ns is None:
         delay_ns = _DELAYS_NS[abs(phasor(freq, _DELAYS_NS[:, None]) @ values).argmax()]
     delay = float(plain(delay_ns, "ns"))
-    return ReflectionFit(freq, delay, model.fit(freq, values * phasor(freq, delay)))
+    return ReflectionFit(freq, values, delay, model.fit(freq, values * phasor(freq, delay)))
 
 
 def interpolate(freq_mhz: ArrayLike, values: ArrayLike, wanted_mhz: ArrayLike) -> NDArray[Any]:
