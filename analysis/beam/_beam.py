@@ -32,7 +32,7 @@ class Beam:
             raise ValueError("a beam's frequencies must be positive and increasing")
         if values.ndim != 3 or len(values) != len(freq) or min(values.shape[1:]) < 2:
             raise ValueError(
-                f"gain has shape {values.shape}, not ({len(freq)} frequencies, azimuths, elevations)"
+                f"gain has shape {values.shape}, not ({len(freq)}, azimuths, elevations)"
             )
         if not (np.isfinite(values) & (values >= 0)).all():
             raise ValueError("gain must be linear, finite and not negative; convert it from dB")

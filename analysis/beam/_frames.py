@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import erfa
 import numpy as np
 
 from edges_archive.analysis._units import Floats, utc_times
@@ -28,8 +29,6 @@ def apparent_equatorial(time_utc: Any) -> tuple[Floats, Floats]:
 
     These are the IAU routines that astropy calls. A minute between UTC and TT is immaterial.
     """
-    import erfa
-
     days = float((utc_times(time_utc)[0] - np.datetime64(0, "s")) / np.timedelta64(1, "D"))
     if np.isnan(days):
         raise ValueError("astropy coordinates need the date of the observation")

@@ -7,6 +7,8 @@ import numpy as np
 
 from edges_archive.analysis import EDGES_SITE, Spectra
 from edges_archive.analysis._units import Floats
+from edges_archive.analysis.astrometry import legacy_lst_hours
+from edges_archive.analysis.averaging import LstBins
 from edges_archive.analysis.beam import BeamSky, SpectralIndex, legacy_lst_grid, lst_grid
 from edges_archive.analysis.beam._beam import Sampling
 from edges_archive.analysis.beam._factor import (
@@ -146,9 +148,6 @@ def _covered(spectra: Spectra, row: int, known_mhz: Floats) -> Floats:
 
 
 def _lsts(spectra: Spectra, row: int, cycles: Spectra | None, rule: Lsts, legacy: bool) -> Floats:
-    from edges_archive.analysis.astrometry import legacy_lst_hours
-    from edges_archive.analysis.averaging import LstBins
-
     if not isinstance(rule, str):
         return np.array(rule)
     if cycles is None:

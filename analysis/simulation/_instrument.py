@@ -1,0 +1,70 @@
+"""The receiver, the antenna and the spectrometer. Each is defined from 0 to 200 MHz."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edges_archive.analysis._units import Complexes, Floats, plain
+from edges_archive.analysis.networks import TwoPort, cascade, coax
+from edges_archive.analysis.networks._losses import LOW_BAND_LINES
+from edges_archive.analysis.receiver import Calibration
+
+# Below this the band-pass leaves nothing, and power laws are held level.
+_LOWEST_MHZ = 20.0
+_BACKEND_K = 120.0
+_POWER_PER_K = 2e-12
+_DIGITISER_K = 9.0
+
+
+def held(freq_mhz: ArrayLike) -> Floats:
+    """Return the frequencies at which to evaluate the models."""
+    return np.maximum(np.asarray(plain(freq_mhz, "MHz"), float), _LOWEST_MHZ)
+
+
+def model_receiver(freq_mhz: ArrayLike) -> Calibration:
+    """Return the simulated receiver's true calibration."""
+    x = held(freq_mhz) / 75
+    # The amplifier's own noise comes back from 3 ns inside the receiver.
+    wave_k = (-4 - 15j) * (0.7 + 0.3 * x) * np.exp(2j * np.pi * 75 * x * 3e-3)
+    return Calibration(
+        plain(freq_mhz, "MHz"),
+        t_ns_k=1450 * x**-0.35,
+        t_load_k=301 + 0.4 * x,
+        t_unc_k=196 - 18 * x + 4 * x**2,
+        t_cos_k=wave_k.real,
+        t_sin_k=wave_k.imag,
+        reflection=0.02 * (1.3 - 0.4 * x) * np.exp(1j * (2.2 - 0.6 * x)),
+    )
+
+
+def antenna_reflection(freq_mhz: ArrayLike) -> Complexes:
+    """Return the reflection of a broad resonance, seen through the low-band balun."""
+    freq = held(freq_mhz)
+    x = freq / 74
+    return through_lines(freq).embed(reflection_of(56 * x**0.4 + 42j * (x - 1 / x)))
+
+
+def through_lines(freq_mhz: Floats) -> TwoPort:
+    """Return the connector and balun between the receiver and the antenna's terminals."""
+    return cascade(*(coax(line).network(freq_mhz) for line in LOW_BAND_LINES))
+
+
+def reflection_of(impedance_ohm: ArrayLike) -> Complexes:
+    impedance = np.asarray(impedance_ohm, complex)
+    return (impedance - 50) / (impedance + 50)
+
+
+def switch_powers(
+    receiver: Calibration, q: ArrayLike, n_blocks: float, generator: np.random.Generator
+) -> Floats:
+    """Return the powers on the source, the load, and the load plus noise source.
+
+    ``q`` has a row per cycle, and the result has axes of cycle, position and channel. Each cycle
+    has a gain of its own, and each power the radiometer noise of ``n_blocks`` summed spectra.
+    """
+    ratios = np.atleast_2d(np.asarray(q, float))
+    freq = np.maximum(receiver.freq_mhz, 1.0)
+    passed = 1 / ((1 + (41 / freq) ** 16) * (1 + (freq / 93) ** 18)) + 4e-3 * (freq > 30)
+    shares = np.stack([ratios, np.zeros_like(ratios), np.ones_like(ratios)], axis=1)
+    system_k = (shares * receiver.t_ns_k + receiver.t_load_k + _BACKEND_K) * passed + _DIGITISER_K
+    gain = _POWER_PER_K * generator.uniform(0.98, 1.02, (len(ratios), 1, 1))
+    return gain * system_k * (1 + generator.standard_normal(system_k.shape) / np.sqrt(n_blocks))

@@ -1,0 +1,121 @@
+"""A whole simulated campaign, written as the instruments would write it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from edges_archive._demo._lab_files import SWEEP_MHZ, touchstone, write, write_lab
+from edges_archive._demo._sky_files import write_beam, write_sky
+from edges_archive.analysis._units import Times
+from edges_archive.analysis.astrometry import legacy_gha_hours
+from edges_archive.analysis.inference import Signal
+from edges_archive.analysis.simulation import antenna_reflection, model_receiver, switch_powers
+from edges_archive.analysis.simulation._field import FAULTS, Field
+from edges_archive.analysis.simulation._lab import sweep_noise
+from edges_archive.ingest._acq import format_cycles, k_of_power
+from edges_archive.store._errors import ArchiveError
+
+DEFAULT_SIGNAL = Signal()
+
+_CHANNELS = 32768
+_FEWEST_CYCLES, _MOST_CYCLES = 4, 1000
+# A night's cycles share this many spectra, so that a short night is as quiet as a long one.
+_BLOCKS_PER_NIGHT = 400_000_000
+_POSITION_S = np.array([0, 12, 24], "timedelta64[s]")
+_CYCLES_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """The truth behind simulated files.
+
+    ``faults`` maps the time of each bad cycle to the ``b18`` filter that should reject it, and
+    ``bad_nights`` should fail ``night_rms``.
+    """
+
+    folder: Path
+    signal: Signal
+    nights: tuple[np.datetime64, ...]
+    faults: dict[np.datetime64, str]
+    bad_nights: tuple[np.datetime64, ...]
+
+
+def simulate_campaign(
+    folder: str | os.PathLike[str],
+    *,
+    nights: int = 6,
+    cycles: int = 32,
+    seed: int = 0,
+    signal: Signal = DEFAULT_SIGNAL,
+    first_night: str = "2020-12-01",
+) -> Campaign:
+    """Write a simulated campaign into a new or empty folder, and return the truth behind it.
+
+    The folder gets ``field`` (an ACQ file a night, at 0.4 MB a cycle), ``lab`` (an observation in
+    the standard layout), ``antenna``, ``beam`` and ``sky``: all that ``edges2-receiver`` and
+    ``b18`` need. Of a night's ``cycles``, two are outside B18's hour angles and one in six of the
+    rest is bad. Every fifth night is bad as a whole. Noise is far below a real cycle's, and the
+    same per night for any ``cycles``. A night does not depend on how many follow it.
+    """
+    if nights < 1 or not _FEWEST_CYCLES <= cycles <= _MOST_CYCLES or seed < 0:
+        raise ValueError(
+            f"a campaign needs at least 1 night, {_FEWEST_CYCLES} to {_MOST_CYCLES} cycles a night "
+            "and a seed that is not negative"
+        )
+    root, days = Path(folder), np.datetime64(first_night, "D") + np.arange(nights)
+    if root.exists() and any(root.iterdir()):
+        raise ArchiveError(f"{root} is not empty; name a new folder for the simulated files")
+    freq_mhz = np.arange(_CHANNELS) * 200 / _CHANNELS
+    generator = np.random.default_rng([seed, 0])
+    write_lab(root / "lab", days[0] - 30, freq_mhz, generator)
+    measured = antenna_reflection(SWEEP_MHZ) + sweep_noise(len(SWEEP_MHZ), generator)
+    write(root / "antenna" / "simulated_low_antenna.s1p", touchstone(measured))
+    field = Field(freq_mhz, write_beam(root / "beam"), write_sky(root / "sky"), signal)
+    (root / "field").mkdir()
+    faults: dict[np.datetime64, str] = {}
+    bad_nights = days[4::5]
+    for number, day in enumerate(days):
+        generator = np.random.default_rng([seed, 1 + number])
+        times, planned = _schedule(day, cycles, number, generator)
+        path = root / "field" / f"{day.item():%Y_%j}_00.acq"
+        _write_night(path, field, times, planned, day in bad_nights, generator)
+        faults |= {time: fault for time, fault in zip(times, planned, strict=True) if fault}
+    return Campaign(root, signal, tuple(days), faults, tuple(bad_nights))
+
+
+def _schedule(
+    day: np.datetime64, cycles: int, number: int, generator: np.random.Generator
+) -> tuple[Times, list[str]]:
+    """Return a day's cycle times in order, and each one's fault or ""."""
+    inside = cycles - 2
+    gha_hours = np.array([*(6 + 12 * (np.arange(inside) + 0.5) / inside), 5.0, 19.0])
+    solar_s = (gha_hours - legacy_gha_hours(day)) % 24 * 3600 / 1.00273791
+    faults = np.full(cycles, "", object)
+    count = inside // 6
+    kinds = (number * count + np.arange(count)) % len(FAULTS)
+    faults[generator.choice(inside, count, replace=False)] = np.array(FAULTS)[kinds].tolist()
+    order = solar_s.argsort()
+    return day + solar_s[order].astype("timedelta64[s]"), faults[order].tolist()
+
+
+def _write_night(
+    path: Path,
+    field: Field,
+    times: Times,
+    faults: list[str],
+    damp: bool,
+    generator: np.random.Generator,
+) -> None:
+    receiver, n_blocks = model_receiver(field.freq_mhz), _BLOCKS_PER_NIGHT // len(times)
+    with path.open("wb") as file:
+        for start in range(0, len(times), _CYCLES_AT_ONCE):
+            part = slice(start, start + _CYCLES_AT_ONCE)
+            sky_k = field.sky_k(times[part]) + field.interference_k(faults[part], generator)
+            q = field.q(sky_k + damp * field.damp_k())
+            k = k_of_power(switch_powers(receiver, q, n_blocks, generator))
+            peaks = generator.uniform(0.2, 0.3, k.shape[:2]) * [1, 0.4, 0.8]
+            peaks[np.equal(faults[part], "adc"), 0] = 0.49
+            stamps = times[part, None] + _POSITION_S
+            file.write(format_cycles(stamps, k, adcmax=peaks, adcmin=-peaks, n_blocks=n_blocks))

@@ -1,0 +1,134 @@
+"""The demonstration: simulate, ingest, calibrate, average and fit, in one folder."""
+
+import os
+import shlex
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from edges_archive._demo._campaign import DEFAULT_SIGNAL, simulate_campaign
+from edges_archive._demo._plot import save_plot
+from edges_archive.analysis.inference import Signal
+from edges_archive.store._errors import ArchiveError
+
+if TYPE_CHECKING:
+    from edges_archive import Archive
+    from edges_archive.analysis.pipeline._summary import RunSummary
+    from edges_archive.analysis.pipeline._workers import Progress
+
+_RECEIVER_RUN, _RUN = "edges2-receiver", "b18"
+_MARKER = "SIMULATED.txt"
+_NOTICE = "These data are simulated: none of them comes from EDGES or from the sky."
+_PARAMETERS = {
+    "amplitude_k": ("depth (K)", 3),
+    "centre_mhz": ("centre (MHz)", 2),
+    "width_mhz": ("width (MHz)", 2),
+}
+_QUERIES = {
+    "What did each filter remove?": (
+        "SELECT filter, count(*) FILTER (flagged) AS removed FROM integration_flags "
+        "WHERE run = 'b18' GROUP BY filter ORDER BY filter"
+    ),
+    "Which night was dropped, and by how much did it miss the 0.17 K cut?": (
+        "SELECT night, statistic AS rms_k, flagged FROM night_flags "
+        "WHERE run = 'b18' ORDER BY night"
+    ),
+    "Where was RFI flagged?": (
+        "SELECT floor(freq_mhz) AS mhz, count(*) AS flags FROM channel_flags "
+        "WHERE run = 'b18' AND filter = 'rfi' GROUP BY mhz ORDER BY flags DESC LIMIT 6"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Demo:
+    """A finished demonstration. Printing it gives what the command shows."""
+
+    archive: "Archive"
+    plot: Path
+    injected: Signal
+    summary: "RunSummary"
+
+    def __str__(self) -> str:
+        return "\n\n".join(
+            [
+                f"{_NOTICE}\nRaw files: {self.plot.with_name('raw')}\nArchive: {self.archive.path}",
+                str(self.summary),
+                self._comparison(),
+                self._suggestions(),
+                f"Plot of the simulated result: {self.plot}",
+            ]
+        )
+
+    def _comparison(self) -> str:
+        query = f"SELECT parameter, value, error FROM fits WHERE run = '{_RUN}'"
+        found = {row["parameter"]: row for row in self.archive.sql(query).to_pylist()}
+        lines = [f"{'The dip':14}{'injected':>9}{'recovered':>11}"]
+        for name, (label, digits) in _PARAMETERS.items():
+            true, value, error = getattr(self.injected, name), *list(found[name].values())[1:]
+            lines.append(f"{label:14}{true:9.{digits}f}{value:11.{digits}f} +/- {error:.{digits}f}")
+        return "\n".join(lines)
+
+    def _suggestions(self) -> str:
+        # `make demo` runs the command from an environment that is not on the PATH.
+        beside = Path(sys.executable).with_name("edges-archive")
+        command = "edges-archive" if shutil.which(beside.name) else shlex.quote(str(beside))
+        path = self.archive.path
+        archive = shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+        lines = ["Things to try:"]
+        for question, query in _QUERIES.items():
+            lines += [f"  # {question}", f'  {command} sql {archive} "{query}"']
+        return "\n".join(
+            [
+                *lines,
+                "  # Which raw files are behind the result?",
+                f"  {command} lineage {archive} {_RUN}",
+                "  # What is the result without the beam correction?",
+                f"  {command} run {archive} {_RUN}@{self.summary.version} --name no-beam --skip beam",
+            ]
+        )
+
+
+def run_demo(
+    folder: str | os.PathLike[str] = "edges-demo",
+    *,
+    workers: int | None = None,
+    progress: "Progress | None" = None,
+) -> Demo:
+    """Simulate a small campaign in a folder, and take it from raw files to a fitted dip.
+
+    The folder must be new, empty or an earlier demonstration's, whose work is then reused.
+    """
+    from edges_archive import Archive
+
+    root = _claim(Path(folder))
+    if not (root / "raw").is_dir():
+        if progress:
+            progress("Simulating", 0, 0)
+        # Under another name until whole, so that an interrupted simulation is never ingested.
+        shutil.rmtree(root / "raw.partial", ignore_errors=True)
+        simulate_campaign(root / "raw.partial").folder.rename(root / "raw")
+    archive = Archive(root / "archive", create=True)
+    if archive.ingest(root / "raw", workers=workers, progress=progress).refused:
+        raise ArchiveError(f"files in {root / 'raw'} were refused; delete {root} and start again")
+    archive.run(_RECEIVER_RUN, workers=workers, progress=progress)
+    settings = {"receiver.from_run": _RECEIVER_RUN}
+    summary = archive.run(_RUN, settings=settings, workers=workers, progress=progress)
+    save_plot(archive, _RUN, DEFAULT_SIGNAL, root / "demo.png")
+    return Demo(archive, root / "demo.png", DEFAULT_SIGNAL, summary)
+
+
+def _claim(root: Path) -> Path:
+    """Mark a folder as the demonstration's, unless it holds someone else's files."""
+    marker = root / _MARKER
+    if marker.is_file() and marker.read_bytes().startswith(_NOTICE.encode()):
+        return root
+    if root.exists() and (not root.is_dir() or any(root.iterdir())):
+        raise ArchiveError(
+            f"{root} already exists and is not the demo's; name a new or empty folder"
+        )
+    root.mkdir(parents=True, exist_ok=True)
+    marker.write_text(f"{_NOTICE}\n`edges-archive demo` made this folder. It can be deleted.\n")
+    return root
