@@ -1,0 +1,1 @@
+"""Downloads that the user asked for: resumed, checked, and never half there."""

@@ -1,0 +1,100 @@
+"""Sets of public files: those known by name, and those of any Zenodo record."""
+
+import dataclasses
+import tomllib
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from edges_archive.analysis.pipeline._workers import Progress
+from edges_archive.ingest._fetch._download import (
+    Fetched,
+    Remote,
+    choose,
+    download,
+    has_checksum,
+    put_in_place,
+    work_folder,
+)
+from edges_archive.ingest._fetch._http import Http, UnreachableError
+from edges_archive.store import _disk
+from edges_archive.store._errors import TransferError
+from edges_archive.store._hashes import file_sha256
+
+SUMS = "SHA256SUMS"
+_FITS_BLOCK_BYTES = 2880
+
+
+def named_sources(server: str | None = None) -> dict[str, list[Remote]]:
+    """Return the files behind each name. ``server`` stands in for every host."""
+    text = (files(__package__) / "sources.toml").read_text(encoding="utf-8")
+    return {
+        name: [_served_by(Remote(**item), server) for item in items]
+        for name, items in tomllib.loads(text).items()
+    }
+
+
+def fetch_files(
+    http: Http, remotes: Sequence[Remote], out: Path, only: Sequence[str], progress: Progress | None
+) -> Fetched:
+    """Download what ``out`` lacks. One file's failure does not stop the others."""
+    chosen = choose([remote.path for remote in remotes], only)
+    result = Fetched(out)
+    failures = []
+    with work_folder(out) as work:
+        for remote in remotes:
+            try:
+                if remote.path in chosen:
+                    _fetch_one(http, remote, work, result, progress)
+            except UnreachableError:
+                raise
+            except TransferError as error:
+                failures.append(error)
+    if failures:
+        raise TransferError(f"{len(failures)} of {len(chosen)} files failed: {failures[0]}")
+    return result
+
+
+def _fetch_one(
+    http: Http, remote: Remote, work: Path, result: Fetched, progress: Progress | None
+) -> None:
+    target = result.folder / remote.path
+    if not remote.checksum and (recorded := _read_sums(result.folder).get(remote.path)):
+        remote = dataclasses.replace(remote, checksum=f"sha256:{recorded}")
+    if remote.checksum and has_checksum(target, remote.checksum):
+        result.present.append(remote.path)
+        return
+    part = download(http, remote, work, progress)
+    if not remote.checksum:
+        _record_first_download(remote, part, result)
+    put_in_place(part, target)
+    result.downloaded.append(remote.path)
+
+
+def _record_first_download(remote: Remote, part: Path, result: Fetched) -> None:
+    """Only sky surveys lack a checksum. A login page must not become the reference for one."""
+    with part.open("rb") as stream:
+        is_fits = stream.read(9) == b"SIMPLE  =" and part.stat().st_size % _FITS_BLOCK_BYTES == 0
+    if not is_fits:
+        part.unlink()
+        raise TransferError(f"{remote.url} did not give a whole FITS file; it was not kept")
+    sums = _read_sums(result.folder) | {remote.path: file_sha256(part)}
+    lines = "".join(f"{sha256}  {path}\n" for path, sha256 in sums.items())
+    _disk.write_synced(part.with_name(SUMS), lines.encode())
+    _disk.move_into_place(part.with_name(SUMS), result.folder / SUMS)
+    result.notes.append(
+        f"{remote.path}: no published hash is known, so this first download is unverified; "
+        f"its SHA-256 is recorded in {SUMS} and checked from now on"
+    )
+
+
+def _read_sums(folder: Path) -> dict[str, str]:
+    if not (folder / SUMS).is_file():
+        return {}
+    lines = (folder / SUMS).read_text(encoding="utf-8", errors="replace").splitlines()
+    return {line[66:]: line[:64] for line in lines if line[66:]}
+
+
+def _served_by(remote: Remote, server: str | None) -> Remote:
+    return dataclasses.replace(remote, url=server + urlsplit(remote.url).path) if server else remote

@@ -1,0 +1,1 @@
+"""A release on disk: a BagIt folder whose payload is an archive."""

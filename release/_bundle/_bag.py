@@ -1,0 +1,146 @@
+"""BagIt 1.0 with SHA-256 manifests: writing its tag files, and checking a folder against them."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from edges_archive.analysis.pipeline._workers import Progress
+from edges_archive.release._bundle._metadata import SUMMARY, Summary
+from edges_archive.store._errors import ArchiveError, DamageError
+from edges_archive.store._hashes import file_sha256
+from edges_archive.store._store import Store
+
+PAYLOAD = "data"
+DECLARATION = "bagit.txt"
+INFO = "bag-info.txt"
+MANIFEST = "manifest-sha256.txt"
+TAG_MANIFEST = "tagmanifest-sha256.txt"
+DECLARATION_BYTES = b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
+_LINE = re.compile(r"([0-9a-f]{64})  ([^\r\n]+)\n")
+_SHOWN = 3
+
+
+@dataclass
+class Verdict:
+    """How a folder differs from its manifests. Paths are relative to ``folder``."""
+
+    folder: Path
+    missing: list[str] = field(default_factory=list)
+    extra: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    # The SHA-256 of each file that is as listed.
+    intact: dict[str, str] = field(default_factory=dict, repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """True if no file is missing, extra or changed."""
+        return not (self.missing or self.extra or self.changed)
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines()) or f"{self.folder}: all {len(self.intact)} files are intact"
+
+    def _lines(self) -> list[str]:
+        found = {"missing": self.missing, "extra": self.extra, "changed": self.changed}
+        return [
+            f"{kind}: {path if path.isprintable() else ascii(path)}"
+            for kind, paths in found.items()
+            for path in sorted(paths)
+        ]
+
+
+def manifest_bytes(hashes: Mapping[str, str]) -> bytes:
+    """Return a manifest, in the form that ``sha256sum -c`` reads too."""
+    return "".join(f"{hashes[path]}  {path}\n" for path in sorted(hashes)).encode()
+
+
+def info_bytes(summary: Summary, payload_sizes: list[int]) -> bytes:
+    """Return ``bag-info.txt``. It has no date of bagging, so that two builds are equal."""
+    about = summary.metadata
+    lines = {
+        "External-Description": f"{about.title}, version {about.version}",
+        "External-Identifier": summary.doi and f"doi:{summary.doi}",
+        "Payload-Oxum": f"{sum(payload_sizes)}.{len(payload_sizes)}",
+    }
+    return "".join(f"{key}: {value}\n" for key, value in lines.items() if value).encode()
+
+
+def hashes_of(files: Mapping[str, bytes]) -> dict[str, str]:
+    """Return the SHA-256 of each file held in memory."""
+    return {path: hashlib.sha256(data).hexdigest() for path, data in files.items()}
+
+
+def verify_release(folder: Path, progress: Progress | None = None) -> Verdict:
+    """Compare every file with the manifests, and the manifests with the journal.
+
+    Only plain files that are found inside the folder are opened, whatever the manifests say.
+    """
+    found = dict(_walk(folder)) if folder.is_dir() else {}
+    if not {DECLARATION, MANIFEST, TAG_MANIFEST} & found.keys():
+        raise ArchiveError(f"{folder} is not a release; 'release build' makes one")
+    verdict = Verdict(folder)
+    listed: dict[str, str] = {}
+    for name in (MANIFEST, TAG_MANIFEST):
+        if found.get(name) is not None:
+            listed |= _read_manifest(folder, name, verdict)
+    verdict.missing = sorted({*listed, DECLARATION, MANIFEST, TAG_MANIFEST, SUMMARY} - found.keys())
+    total, done = sum(size or 0 for size in found.values()), 0
+    for path, size in found.items():
+        manifest = MANIFEST if path.startswith(f"{PAYLOAD}/") else TAG_MANIFEST
+        if path not in listed and path != TAG_MANIFEST:
+            # With its manifest gone, nothing can be said about a file.
+            verdict.extra += [path] if found.get(manifest) is not None else []
+        elif size is not None and (sha256 := file_sha256(folder / path)) == listed.get(
+            path, sha256
+        ):
+            verdict.intact[path] = sha256
+        elif path not in verdict.changed:
+            verdict.changed.append(path)
+        if progress:
+            progress("checking", done := done + (size or 0), total)
+    if verdict.ok:
+        _compare_with_journal(verdict)
+    return verdict
+
+
+def require_intact(folder: Path, progress: Progress | None = None) -> dict[str, str]:
+    """Return the SHA-256 of every file of a release, refusing one that differs anywhere."""
+    verdict = verify_release(folder, progress)
+    if not verdict.ok:
+        lines = str(verdict).splitlines()
+        more = f"; 'release verify' lists {len(lines) - _SHOWN} more" if lines[_SHOWN:] else ""
+        raise DamageError(f"{folder} is not intact ({', '.join(lines[:_SHOWN])}){more}")
+    return verdict.intact
+
+
+def _walk(folder: Path) -> Iterator[tuple[str, int | None]]:
+    """Yield each path with its size, or with None for a link, pipe or device."""
+    pending = [""]
+    while pending:
+        above = pending.pop()
+        with os.scandir(folder / above) as entries:
+            for entry in sorted(entries, key=lambda entry: entry.name):
+                if entry.is_dir(follow_symlinks=False):
+                    pending.append(f"{above}{entry.name}/")
+                else:
+                    is_plain = entry.is_file(follow_symlinks=False)
+                    yield above + entry.name, entry.stat().st_size if is_plain else None
+
+
+def _read_manifest(folder: Path, name: str, verdict: Verdict) -> dict[str, str]:
+    with (folder / name).open(encoding="utf-8", errors="replace", newline="\n") as stream:
+        lines = [_LINE.fullmatch(line) for line in stream]
+    listed = {line[2]: line[1] for line in lines if line}
+    if len(listed) != len(lines):
+        verdict.changed.append(name)
+    return listed
+
+
+def _compare_with_journal(verdict: Verdict) -> None:
+    """Catch a table that was changed along with its line in the manifest."""
+    for path, blob in Store(verdict.folder).state().blobs().items():
+        sha256 = verdict.intact.get(f"{PAYLOAD}/{path}")
+        if sha256 != blob.sha256:
+            (verdict.changed if sha256 else verdict.missing).append(f"{PAYLOAD}/{path}")

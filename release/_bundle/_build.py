@@ -1,0 +1,189 @@
+"""Building a release beside its place, and renaming it there once it is whole."""
+
+import contextlib
+import hashlib
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from edges_archive.analysis.pipeline._recipe import SELECT
+from edges_archive.analysis.pipeline._workers import Progress
+from edges_archive.catalog._file import CATALOG, NOTE, write_catalog
+from edges_archive.release._bundle import _bag
+from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
+from edges_archive.release._bundle._contents import label, needed_records
+from edges_archive.release._bundle._copy import copy_blob
+from edges_archive.release._bundle._layout import INPUT_FILES, PROVENANCE, README
+from edges_archive.release._bundle._metadata import Metadata, Summary
+from edges_archive.release._bundle._provenance import input_files_csv, provenance
+from edges_archive.release._bundle._readme import readme
+from edges_archive.release._bundle._results import write_results
+from edges_archive.store import _disk, _journal
+from edges_archive.store._entries import Record, Run
+from edges_archive.store._errors import ArchiveError, SelectionError
+from edges_archive.store._hashes import file_sha256
+from edges_archive.store._state import State
+from edges_archive.store._store import Store, write_marker
+
+# Marks a work folder as ours, and keeps two builds apart.
+_LOCK = "release-build.lock"
+
+
+@dataclass(frozen=True)
+class Built:
+    """A release that was built. ``n_listed`` counts the input files that it lists by hash only."""
+
+    folder: Path
+    runs: tuple[str, ...]
+    n_files: int
+    bytes: int
+    n_listed: int
+
+    def __str__(self) -> str:
+        size = f"{self.n_files} files, {self.bytes / 1e6:,.1f} MB"
+        left = f"\n{self.n_listed} raw files are listed by hash only; --raw includes their spectra"
+        return f"{self.folder}: {', '.join(self.runs)}; {size}{left if self.n_listed else ''}"
+
+
+def build_release(
+    store: Store, names: list[str], about: Metadata, out: Path, raw: bool, progress: Progress | None
+) -> Built:
+    """Build a release. Repeating a build that was cut short, or that finished, is safe."""
+    if not names:
+        raise SelectionError("name at least one run to release")
+    source = store.state()
+    runs = sorted({label(run): run for run in map(source.find_run, names)}.values(), key=label)
+    target = out.resolve()
+    _check_place(store, out, target)
+    records = needed_records(store.root, source, runs, raw)
+    with _work_folder(target) as bag:
+        root = bag / _bag.PAYLOAD
+        state = _write_archive(store.root, records, root, progress)
+        tags = _write_documents(bag, state, runs, about)
+        _move_into_place(bag, out, target, tags)
+    sizes = [path.stat().st_size for path in target.rglob("*") if path.is_file()]
+    listed = {r.file_id for r in state.readings.values() if not state.is_whole(r)}
+    return Built(out, tuple(map(label, runs)), len(sizes), sum(sizes), len(listed))
+
+
+def _check_place(store: Store, out: Path, target: Path) -> None:
+    home = store.root.parent if store.is_release else store.root
+    if target.is_relative_to(home):
+        raise ArchiveError(f"{out} is inside the archive; name a folder outside it")
+    if _is_taken(target) and not (target / _bag.TAG_MANIFEST).is_file():
+        raise ArchiveError(f"{out} exists and is not empty; name a new folder")
+
+
+def _is_taken(target: Path) -> bool:
+    return target.exists() and (not target.is_dir() or any(target.iterdir()))
+
+
+@contextlib.contextmanager
+def _work_folder(target: Path) -> Iterator[Path]:
+    """Yield the folder to build in. An interruption leaves its copied tables for the next try."""
+    import filelock
+
+    work = target.with_name(f".{target.name}.building")
+    if work.exists() and {path.name for path in work.iterdir()} - {_LOCK, "bag"}:
+        raise ArchiveError(f"{work} is in the way; move it")
+    (work / "bag" / _bag.PAYLOAD).mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(work / _LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise ArchiveError(f"another command is building {target}") from None
+    try:
+        yield work / "bag"
+    except Exception:
+        # Also gives back the space, if the disk is full.
+        shutil.rmtree(work, ignore_errors=True)
+        raise
+    else:
+        shutil.rmtree(work, ignore_errors=True)
+    finally:
+        lock.release()
+
+
+def _write_archive(
+    source_root: Path, records: list[Record], root: Path, progress: Progress | None
+) -> State:
+    wanted = State()
+    for record in records:
+        wanted.apply(record, "")
+    blobs = wanted.blobs()
+    _remove_all_but(root.parent, {root / path for path in blobs})
+    (root / _journal.JOURNAL).mkdir(parents=True)
+    total, done = sum(blob.bytes for blob in blobs.values()), 0
+    for blob in blobs.values():
+        copy_blob(source_root, blob, root)
+        if progress:
+            progress("copying", done := done + blob.bytes, total)
+    state = State()
+    for number, record in enumerate(records, 1):
+        chained = msgspec.structs.replace(
+            record, sequence=number, previous_sha256=state.head_sha256
+        )
+        _journal.append(root, state, chained)
+    # A commit only warns if it cannot note the head.
+    _journal.write_head(root, state)
+    write_marker(root, hashlib.sha256(state.head_sha256.encode()).hexdigest()[:32])
+    with _disk.scratch_path(root) as temporary:
+        write_catalog(root, state, temporary)
+        _disk.sync(temporary)
+        _disk.move_into_place(temporary, root / CATALOG)
+    _disk.write_atomic(root, NOTE, f"{state.head_sha256} {file_sha256(root / CATALOG)}\n".encode())
+    return state
+
+
+def _remove_all_but(folder: Path, kept: set[Path]) -> None:
+    """Clear away what an interrupted build left, which may have been of other runs."""
+    for path in sorted(folder.rglob("*"), reverse=True):
+        if path.is_symlink() or (not path.is_dir() and path not in kept):
+            path.unlink()
+        elif path.is_dir() and not any(path.iterdir()):
+            path.rmdir()
+
+
+def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) -> dict[str, bytes]:
+    """Write all that is not the archive, and return the tag files."""
+    root = bag / _bag.PAYLOAD
+    nights = sorted({rows.night for run in runs for rows in run.bindings.rows.get(SELECT, ())})
+    summary = Summary(about, tuple(map(label, runs)), (*nights[:1], *nights[1:][-1:]))
+    results = write_results(root, state, runs)
+    listings = {PROVENANCE: json_bytes(provenance(state)), INPUT_FILES: input_files_csv(state)}
+    for path, data in listings.items():
+        _disk.write_atomic(root, path, data)
+    tags = citation_files(summary) | {
+        README: readme(summary, state, runs, results).encode(),
+        "LICENSE": license_text(about).encode(),
+        _bag.DECLARATION: _bag.DECLARATION_BYTES,
+    }
+    shutil.rmtree(root / _disk.SCRATCH)
+    known = {root / path: blob.sha256 for path, blob in state.blobs().items()}
+    payload = [path for path in root.rglob("*") if path.is_file()]
+    hashes = {p.relative_to(bag).as_posix(): known.get(p) or file_sha256(p) for p in payload}
+    tags[_bag.MANIFEST] = _bag.manifest_bytes(hashes)
+    tags[_bag.INFO] = _bag.info_bytes(summary, [path.stat().st_size for path in payload])
+    tags[_bag.TAG_MANIFEST] = _bag.manifest_bytes(_bag.hashes_of(tags))
+    for name, data in tags.items():
+        _disk.write_synced(bag / name, data)
+    return tags
+
+
+def _move_into_place(bag: Path, out: Path, target: Path, tags: dict[str, bytes]) -> None:
+    if _is_taken(target):
+        if (target / _bag.TAG_MANIFEST).read_bytes() != tags[_bag.TAG_MANIFEST]:
+            raise ArchiveError(
+                f"{out} holds another release, which never changes; name a new folder"
+            )
+        _bag.require_intact(out)
+    else:
+        for folder in (*sorted(path for path in bag.rglob("*") if path.is_dir()), bag):
+            _disk.sync(folder)
+        if target.exists():
+            target.rmdir()
+        _disk.move_into_place(bag, target)
+    _disk.sync(target.parent)

@@ -1,0 +1,192 @@
+"""The part of an archive's journal that some runs need."""
+
+import logging
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from edges_archive.catalog._views import WEATHER
+from edges_archive.store._entries import (
+    Blob,
+    Entry,
+    Occurrence,
+    Omission,
+    Product,
+    Reading,
+    Record,
+    Retraction,
+    Run,
+    StepRecord,
+)
+from edges_archive.store._errors import ArchiveError
+from edges_archive.store._parquet import read_table
+from edges_archive.store._state import State
+
+LEFT_OUT = "raw field spectra were left out of the release"
+# Small, and what `integrations` and `problems` are made from.
+_ALWAYS_KEPT = ("cycles", "problems")
+_FIELD_LOGS = ("weather", "thermal_log", "temperature_log")
+_READS_LOGS = re.compile("|".join(["sensors", *(name for name, _, _ in WEATHER.values())]), re.I)
+
+_log = logging.getLogger("edges_archive")
+
+
+def label(run: Run) -> str:
+    """Return the name of one version of a run."""
+    return f"{run.run}@{run.version}"
+
+
+def raw_blobs(root: Path, reading: Reading) -> list[Blob]:
+    """Return the files that hold raw field spectra. Lab spectra are a calibration's input."""
+    for blob in reading.blobs:
+        if blob.table == "cycles" and "antenna" in read_table(root, blob)["source"].to_pylist():
+            return [blob for blob in reading.blobs if blob.table not in _ALWAYS_KEPT]
+    return []
+
+
+def needed_records(root: Path, state: State, named: list[Run], raw: bool) -> list[Record]:
+    """Return the commits behind these runs, cut down to what they need, in order."""
+    needs = _Needs(root, state, named, raw)
+    records = (replace(r, entries=list(needs.entries_of(r))) for r in state.records)
+    return [record for record in records if record.entries]
+
+
+class _Needs:
+    """Each needed entry, in its present form, is given out at the commit that first had it."""
+
+    def __init__(self, root: Path, state: State, named: list[Run], raw: bool) -> None:
+        self.state = state
+        runs = _with_sources(state, named)
+        self.runs = {(run.run, run.version) for run in runs}
+        self.products, file_ids = state.ancestry([p for run in runs for p in _product_ids(run)])
+        self.steps = {state.products[product_id].step_id for product_id in self.products}
+        self.readings = _readings(state, runs, file_ids)
+        self.file_ids = {reading.file_id for reading in self.readings.values()}
+        self.places = _places(state, runs, self.file_ids)
+        self.retractions = _retractions(state, self.file_ids)
+        self.omitted = self._omitted(root, raw)
+        self.current: dict[str, str] = {}
+
+    def entries_of(self, record: Record) -> Iterator[Entry]:
+        absent: dict[str, list[str]] = {}
+        for entry in filter(None, map(self._take, record.entries)):
+            yield entry
+            for blob in entry.blobs if isinstance(entry, Reading | Product) else ():
+                if blob.path in self.omitted:
+                    absent.setdefault(self.omitted[blob.path], []).append(blob.path)
+        yield from (Omission(reason=reason, paths=paths) for reason, paths in absent.items())
+
+    def _take(self, entry: Entry) -> Entry | None:
+        match entry:
+            case Product() if entry.product_id in self.products:
+                self.products.remove(entry.product_id)
+                return self.state.products[entry.product_id]
+            case StepRecord() if entry.step_id in self.steps:
+                self.steps.remove(entry.step_id)
+                return entry
+            case Reading() if entry.reading_id in self.readings:
+                return self._reading(self.readings[entry.reading_id])
+            case Occurrence():
+                return self.places.pop((entry.file_id, entry.path), None)
+            case Run() if (entry.run, entry.version) in self.runs:
+                return entry
+            case Retraction() if entry is self.retractions.get(entry.file_id):
+                return entry
+        return None
+
+    def _reading(self, reading: Reading) -> Reading | None:
+        if self.current.get(reading.file_id) == reading.reading_id:
+            return None
+        self.current[reading.file_id] = reading.reading_id
+        repeats = self.state.repeats.get(reading.file_id, reading.repeats)
+        return replace(reading, repeats=[r for r in repeats if r.of_file_id in self.file_ids])
+
+    def _omitted(self, root: Path, raw: bool) -> dict[str, str]:
+        absent = dict(self.state.omitted)
+        kept = {blob.path for p in self.products for blob in self.state.products[p].blobs}
+        left_out: set[str] = set()
+        for reading in self.readings.values():
+            paths = {blob.path for blob in raw_blobs(root, reading)}
+            if raw and paths & absent.keys():
+                name = next(path for file_id, path in self.places if file_id == reading.file_id)
+                raise ArchiveError(
+                    f"this archive lists {name} by hash only; ingest it, or leave out --raw"
+                )
+            kept |= {blob.path for blob in reading.blobs} - paths
+            left_out |= paths
+        return absent if raw else absent | dict.fromkeys(left_out - kept, LEFT_OUT)
+
+
+def _product_ids(run: Run) -> list[str]:
+    return [*(p for step in run.steps for p in step.products), *run.bindings.products.values()]
+
+
+def _with_sources(state: State, named: list[Run]) -> list[Run]:
+    """Add the runs that these take a calibration from, so that their recipes still resolve."""
+    runs = list(named)
+    for run in runs:
+        names = {text.partition("@")[0] for text in sources_of(run).values()}
+        until = state.born[run.run, run.version].sequence
+        for product_id in run.bindings.products.values():
+            owners = [
+                other
+                for key, other in state.runs.items()
+                if other.run in names and state.born[key].sequence < until
+                if product_id in _product_ids(other)
+            ]
+            pinned = [other for other in owners if label(other) in sources_of(run).values()]
+            runs += [other for other in (pinned or owners)[-1:] if other not in runs]
+    return runs
+
+
+def sources_of(run: Run) -> dict[str, str]:
+    """Return the run that each step takes its result from, for the steps that do."""
+    tables = tomllib.loads(run.recipe_toml).items()
+    return {k: str(v["from_run"]) for k, v in tables if isinstance(v, dict) and "from_run" in v}
+
+
+def _readings(state: State, runs: list[Run], file_ids: set[str]) -> dict[str, Reading]:
+    used = {
+        item.reading_id
+        for run in runs
+        for items in (*run.bindings.files.values(), *run.bindings.rows.values())
+        for item in items
+    }
+    if any(_READS_LOGS.search(run.recipe_toml) for run in runs):
+        # A selection by weather must give the same cycles when someone varies the run.
+        file_ids = file_ids | {k for k, file in state.files.items() if file.kind in _FIELD_LOGS}
+    latest = {reading.file_id: reading for reading in state.readings.values()} | state.files
+    unbound = file_ids - {state.readings[reading_id].file_id for reading_id in used}
+    used |= {latest[file_id].reading_id for file_id in unbound if file_id in latest}
+    return {reading_id: state.readings[reading_id] for reading_id in sorted(used)}
+
+
+def _places(state: State, runs: list[Run], file_ids: set[str]) -> dict[tuple[str, str], Occurrence]:
+    """Return where each file was found, as known when the last of these runs was made."""
+    until = max(state.born[run.run, run.version].sequence for run in runs)
+    places: dict[tuple[str, str], Occurrence] = {}
+    placed: set[str] = set()
+    for record in state.records:
+        for entry in record.entries:
+            if isinstance(entry, Occurrence) and entry.file_id in file_ids:
+                if record.sequence <= until or entry.file_id not in placed:
+                    places[entry.file_id, entry.path] = entry
+                placed.add(entry.file_id)
+    return places
+
+
+def _retractions(state: State, file_ids: set[str]) -> dict[str | None, Retraction]:
+    """A release does not hide that one of its inputs was withdrawn."""
+    found: dict[str | None, Retraction] = {
+        entry.file_id: entry
+        for record in state.records
+        for entry in record.entries
+        if isinstance(entry, Retraction) and entry.file_id in file_ids
+        if entry.file_id not in state.files
+    }
+    for file_id, entry in found.items():
+        _log.warning("these runs used file %s, which was retracted: %s", file_id, entry.reason)
+    return found

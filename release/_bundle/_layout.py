@@ -1,0 +1,9 @@
+"""The names in a release that are neither BagIt's nor the archive's."""
+
+README = "README.md"
+FRONT_PAGE = "index.html"
+# Inside the payload, so that the payload manifest covers them.
+SPECTRA = "spectra"
+RECIPES = "recipes"
+PROVENANCE = "provenance.json"
+INPUT_FILES = "input-files.csv"

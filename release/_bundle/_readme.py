@@ -1,0 +1,42 @@
+"""A release's README: how to cite, check and open it, and what every column means."""
+
+import shlex
+from importlib.resources import files
+
+import jinja2
+
+from edges_archive.catalog._views import dictionary
+from edges_archive.release._bundle._citation import citation_line, markdown
+from edges_archive.release._bundle._contents import label
+from edges_archive.release._bundle._metadata import LICENSES, Summary
+from edges_archive.release._bundle._provenance import input_files
+from edges_archive.release._bundle._results import recipe_path
+from edges_archive.store._entries import Run
+from edges_archive.store._schema import SQL_TYPES
+from edges_archive.store._state import State
+
+
+def readme(summary: Summary, state: State, runs: list[Run], results: list[str]) -> str:
+    """Return the README, as Markdown."""
+    environment = jinja2.Environment(
+        undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
+    )
+    environment.filters |= {"text": markdown, "shell": shlex.quote, "label": label}
+    template = (files(__package__) / "readme.md.j2").read_text(encoding="utf-8")
+    inputs = {file.file_id: file for _, file in input_files(state)}
+    listed = [file for file in inputs.values() if not state.is_whole(file)]
+    return environment.from_string(template).render(
+        about=summary.metadata,
+        collected=summary.collected,
+        citation=citation_line(summary),
+        licence=LICENSES[summary.metadata.license],
+        named=runs,
+        runs=[(run, state.born[key]) for key, run in sorted(state.runs.items())],
+        recipe_path=recipe_path,
+        results=results,
+        n_inputs=len(inputs),
+        n_listed=len(listed),
+        listed_gb=sum(file.bytes for file in listed) / 1e9,
+        views=dictionary(),
+        sql_types=SQL_TYPES,
+    )

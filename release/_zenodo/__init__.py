@@ -1,0 +1,1 @@
+"""Releases to and from Zenodo, through its InvenioRDM API."""

@@ -1,0 +1,154 @@
+"""Fetching by name or DOI, and putting a published release together again."""
+
+import contextlib
+import hashlib
+import re
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from edges_archive.analysis.pipeline._workers import Progress
+from edges_archive.ingest._fetch._download import (
+    WORK,
+    Fetched,
+    Remote,
+    choose,
+    download,
+    has_checksum,
+    is_safe_path,
+    work_folder,
+)
+from edges_archive.ingest._fetch._http import Http, origin
+from edges_archive.ingest._fetch._sources import fetch_files, named_sources
+from edges_archive.release._bundle._bag import DECLARATION, TAG_MANIFEST, require_intact
+from edges_archive.release._zenodo._client import Entry, Record, Zenodo, parse_doi
+from edges_archive.release._zenodo._packs import CORE, INDEX, Index, Indexed
+from edges_archive.store import _disk
+from edges_archive.store._errors import ArchiveError, SelectionError, TransferError, suggest
+
+_MAX_INDEX_BYTES = 200_000_000
+
+
+def fetch(
+    source: str, out: Path, only: Sequence[str], server: str | None, progress: Progress | None
+) -> Fetched:
+    """Download a named set of files, a release, or the files of any other Zenodo record."""
+    server = origin(server) if server else None
+    named, doi = named_sources(server), parse_doi(source)
+    if source not in named and not doi:
+        raise SelectionError(
+            f"{source!r} is neither a Zenodo DOI, such as 10.5281/zenodo.18091240, nor a name; "
+            + suggest(source, named)
+        )
+    with Http() as http:
+        if not doi:
+            return fetch_files(http, named[source], out, only, progress)
+        zenodo = Zenodo(http, server or doi[0])
+        record = zenodo.published(doi[1])
+        entries = zenodo.files(record)
+        if index := read_index(zenodo, record, entries):
+            return _fetch_release(zenodo, index, out, only, progress)
+        remotes = [_remote(zenodo, record, entry) for entry in entries.values()]
+        return fetch_files(http, remotes, out, only, progress)
+
+
+def read_index(zenodo: Zenodo, record: Record, entries: dict[str, Entry]) -> Index | None:
+    """Return the index of a release's main record, or None for any other record."""
+    if not {INDEX, CORE} <= entries.keys() or (entries[INDEX].size or 0) > _MAX_INDEX_BYTES:
+        return None
+    with tempfile.TemporaryDirectory() as work:
+        remote = _remote(zenodo, record, entries[INDEX])
+        data = download(zenodo.http, remote, Path(work), None).read_bytes()
+    if b"edges_archive_release" not in data:
+        return None
+    try:
+        index = msgspec.json.decode(data, type=Index)
+        _check_index(index)
+    except (ValueError, msgspec.DecodeError) as error:
+        raise TransferError(f"{INDEX} of record {record.id} cannot be used: {error}") from None
+    return index
+
+
+def _check_index(index: Index) -> None:
+    if index.edges_archive_release != 1:
+        raise ValueError("it is of a newer format; upgrade edges-archive")
+    paths = [path for pack in index.packs for path in pack.files]
+    for path in (*paths, *(pack.name for pack in index.packs)):
+        if not is_safe_path(path) or path.lower().startswith(WORK):
+            raise ValueError(f"it names {path!r}, which is not a safe path")
+    if not all(i.isdecimal() for i in (*index.records, *(pack.record for pack in index.packs))):
+        raise ValueError("a record's id is not a number")
+    core = [path for pack in index.packs if pack.name == CORE for path in pack.files]
+    if len(set(paths)) < len(paths) or not {DECLARATION, TAG_MANIFEST} <= set(core):
+        raise ValueError("it does not list one whole release")
+
+
+def _remote(zenodo: Zenodo, record: Record, entry: Entry) -> Remote:
+    if not is_safe_path(entry.key) or entry.key.lower().startswith(WORK):
+        raise TransferError(f"record {record.id} names {entry.key!r}, which is not a safe path")
+    if not re.fullmatch(r"md5:[0-9a-f]{32}", entry.checksum or ""):
+        raise TransferError(f"record {record.id} gives no checksum for {entry.key}")
+    size_bytes = None if entry.size is None else int(entry.size)
+    return zenodo.remote(record.id, entry.key, str(entry.checksum), size_bytes)
+
+
+def _fetch_release(
+    zenodo: Zenodo, index: Index, out: Path, only: Sequence[str], progress: Progress | None
+) -> Fetched:
+    chosen = choose([pack.name for pack in index.packs], only) | {CORE}
+    hashes = {path: sha256 for pack in index.packs for path, sha256 in pack.files.items()}
+    claim = out / WORK / hashes[TAG_MANIFEST].encode().hex()[:32]
+    is_same = claim.exists() or has_checksum(out / TAG_MANIFEST, f"sha256:{hashes[TAG_MANIFEST]}")
+    if out.is_dir() and not is_same and any(path.name != WORK for path in out.iterdir()):
+        raise ArchiveError(f"{out} holds something other than this release; name a new folder")
+    result = Fetched(out)
+    with work_folder(out) as work:
+        claim.touch()
+        for pack in sorted(index.packs, key=lambda pack: pack.name == CORE):
+            if pack.name not in chosen:
+                continue
+            if all(has_checksum(out / p, f"sha256:{sha256}") for p, sha256 in pack.files.items()):
+                result.present.append(pack.name)
+                continue
+            remote = zenodo.remote(pack.record, pack.name, f"sha256:{pack.sha256}", pack.bytes)
+            part = download(zenodo.http, remote, work, progress)
+            _unpack(part, pack, out)
+            part.unlink()
+            result.downloaded.append(pack.name)
+        shutil.rmtree(work)
+    if left := [pack.name for pack in index.packs if pack.name not in chosen]:
+        result.notes.append(f"not fetched: {', '.join(left)}; repeat without --only for the rest")
+    else:
+        result.notes.append(
+            f"all {len(require_intact(out, progress))} files of the release are intact"
+        )
+    return result
+
+
+def _unpack(packed: Path, pack: Indexed, out: Path) -> None:
+    """Write only the files that the index lists, and never more bytes than were downloaded."""
+    temporary = packed.with_suffix(".member")
+    try:
+        with zipfile.ZipFile(packed) as archive:
+            members = [archive.getinfo(path) for path in pack.files]
+            is_stored = all(member.compress_type == zipfile.ZIP_STORED for member in members)
+            if not is_stored or sum(member.file_size for member in members) > pack.bytes:
+                raise ValueError("it would unpack to more than its own size")
+            for member, (path, sha256) in zip(members, pack.files.items(), strict=True):
+                digest = hashlib.sha256()
+                with archive.open(member) as source, temporary.open("wb") as sink:
+                    while chunk := source.read(1 << 20):
+                        digest.update(chunk)
+                        sink.write(chunk)
+                if digest.hexdigest() != sha256:
+                    raise ValueError(f"{path} does not have its listed SHA-256")
+                _disk.move_into_place(temporary, out / path)
+    except (zipfile.BadZipFile, KeyError, ValueError, RuntimeError, EOFError) as error:
+        raise TransferError(f"{pack.name} is not a part of this release: {error}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
