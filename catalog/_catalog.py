@@ -95,6 +95,14 @@ class Catalog:
             with self.connect(self.names_in(statement), sealed=sealed) as connection:
                 yield connection.sql(statement)
 
+    @contextlib.contextmanager
+    def cursor(self, sql: str) -> Iterator[Connection]:
+        """Yield the same as a cursor, which gives rows in batches."""
+        with self.explaining():
+            statement = only_reading(sql)
+            with self.connect(self.names_in(statement)) as connection:
+                yield connection.execute(statement)
+
     def rows(self, sql: str) -> list[tuple[Any, ...]]:
         """Return the rows of a query that may hold a stranger's text."""
         with self.query(sql, sealed=True) as result:

@@ -22,7 +22,7 @@ _WEATHER_COLUMN = re.compile("|".join(name for name, _, _ in WEATHER.values()), 
 
 def pack_rows(rows: Iterable[int]) -> str:
     """Return row numbers as a mask."""
-    return base64.b64encode(np.packbits(np.bincount(np.fromiter(rows, int)) > 0)).decode()
+    return base64.b64encode(np.packbits(np.bincount(np.fromiter(rows, int)) > 0).tobytes()).decode()
 
 
 def unpack_rows(mask: str) -> NDArray[np.int64]:
@@ -69,6 +69,14 @@ class Selector:
             for night, file_id, rows in found
         ]
 
+    def values(self, view: str, expression: str, where: list[str], most: int) -> list[str | None]:
+        """Return the distinct values of an expression over the matching rows, in order, as text."""
+        with self._catalog().explaining("the expression: "):
+            duckdb.SQLExpression(expression)
+        columns = f"DISTINCT ({expression}\n)::VARCHAR, ({expression}\n)"
+        found = self._fetch(view, columns, where, f"ORDER BY 2 LIMIT {most}", "the expression")
+        return [row[0] for row in found]
+
     def refuse_mixtures(self, view: str, where: list[str]) -> None:
         """Refuse a selection that must not be averaged."""
         if view == "imported_nights":
@@ -113,9 +121,9 @@ class Selector:
                 # Parsed alone, so that it cannot reach past its parentheses.
                 duckdb.SQLExpression(predicate)
             condition = " AND ".join(f"({predicate}\n)" for predicate in where) or "true"
-            plain = view == "integrations" and not _WEATHER_COLUMN.search(condition)
+            plain = view == "integrations" and not _WEATHER_COLUMN.search(columns + condition)
             source = "internal.cycles" if plain else view
-            needed = self._catalog().names_in(f"{source} {condition}")
+            needed = self._catalog().names_in(f"{source} {columns} {condition}")
             if needed not in self._connections:
                 self._connections[needed] = self._catalog().connect(needed, sealed=True)
             sql = f"SELECT {columns} FROM {source} AS {view} WHERE {condition} {tail}"

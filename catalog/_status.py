@@ -70,7 +70,7 @@ def status_of(catalog: Catalog, state: State, title: str) -> Status:
 def _runs_text(state: State) -> str:
     """List the runs. The parts of jackknives and sweeps are only counted, since they are many."""
     runs = state.latest_runs().values()
-    own = [run for run in runs if run.origin.keys() <= {"parent", "release"}]
+    own = [run for run in runs if "part" not in run.origin]
     rows = [(r.run, r.version, r.recipe, state.born[r.run, r.version].time_utc) for r in own]
     text = aligned(("run", "version", "recipe", "created_utc"), rows) if rows else "No runs yet."
     more = len(runs) - len(own)

@@ -24,6 +24,7 @@ from edges_archive.store._schema import (
 from edges_archive.store._state import State
 from edges_archive.store._tables import TABLES
 
+FIELD_LOGS = ("weather", "thermal_log", "temperature_log")
 WEATHER_GAP_MINUTES = 10
 WEATHER = {
     "ambient_temperature": ("ambient_temperature_k", "K", "Air temperature"),
@@ -114,12 +115,11 @@ class _Inputs:
             for blob in reading.blobs:
                 if blob.path not in state.omitted:
                     self.blobs[blob.table].append(blob)
-        field_logs = ("weather", "thermal_log", "temperature_log")
         self.field_logs = [
             blob
             for _, reading in sorted(state.files.items())
             for blob in reading.blobs
-            if reading.kind in field_logs and blob.table == "sensors"
+            if reading.kind in FIELD_LOGS and blob.table == "sensors"
             if blob.path not in state.omitted
         ]
 

@@ -82,7 +82,7 @@ class Bench:
         for reading_id in self.absent_readings.intersection(one.reading_id for one in rows):
             raise ArchiveError(
                 f"this needs the raw spectra of file {self.readings[reading_id].file_id}, which "
-                "are listed by hash only; ingest the file, or change only the steps after the average"
+                "are listed by hash only; ingest it, or change only the steps after the average"
             )
 
     def arguments(self, job: Job) -> list[Any]:

@@ -1,5 +1,6 @@
 """A selection of stored cycles, read a chunk at a time."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -59,10 +60,13 @@ class Cycles:
 
     def select(self, rows: Any) -> "Cycles":
         """Return the cycles at a mask, a slice or increasing indices."""
-        chosen = object.__new__(Cycles)
-        chosen.__dict__.update(self.__dict__)
-        chosen._columns = {key: read_only(column[rows]) for key, column in self._columns.items()}
-        return chosen
+        return self.with_aux({key: column[rows] for key, column in self._columns.items()})
+
+    def with_aux(self, readings: Columns) -> "Cycles":
+        """Return the cycles with more auxiliary readings, a value per cycle for each."""
+        changed = copy.copy(self)
+        changed._columns = self._columns | {k: read_only(v) for k, v in readings.items()}
+        return changed
 
     def chunks(self, band_mhz: Channels = "all", rows: int = CHUNK_ROWS) -> Iterator[Spectra]:
         """Yield the spectra in order, at most ``rows`` at a time, within a band."""
@@ -77,7 +81,7 @@ class Cycles:
             start += len(piece.cycles)
 
     def _pieces(self) -> Iterator[_Piece]:
-        """Split into stretches of one file's cycles, in increasing order and on the same channels."""
+        """Split into stretches of one file's cycles that are in order and share their channels."""
         files, cycles = self._columns["file_id"], self._columns["cycle"].astype(np.int64)
         changes = (files[1:] != files[:-1]) | (np.diff(cycles) <= 0)
         for key in ("n_channels", "first_mhz", "channel_width_mhz"):

@@ -4,10 +4,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from edges_archive.analysis import Stamp
 from edges_archive.store._entries import BoundFile, Reading
 from edges_archive.store._parquet import Columns, read_table, to_columns
 
 Tables = Mapping[str, Columns]
+
+
+class TracedTables(dict[str, Columns]):
+    """Tables in a notebook, which pass their history on to the spectra that they are used on."""
+
+    history: tuple[Stamp, ...] = ()
 
 
 class File:

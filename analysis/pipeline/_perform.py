@@ -67,7 +67,7 @@ def _apply(bench: Bench, job: Job, spectra: Spectra | None) -> Output:
         output = node.step.apply(node.name, [*given, *bench.arguments(job)], node.settings)
     if not node.step.judge or output.spectra is None:
         return with_flag_table(output)
-    flagged = output.spectra.flags[node.name].any(axis=1)
+    flagged = output.spectra.flags[node.name][:, 0]
     statistic = output.spectra.aux[f"{node.name}_statistic"]
     table = {**row_labels(output.spectra), "statistic": statistic, "flagged": flagged}
     notes = {"rows_flagged": int(flagged.sum()), "rows": len(flagged)}
@@ -88,6 +88,14 @@ def _survivors(spectra: Spectra) -> dict[str, int]:
     """Count what is left, for summaries and for saying which step left nothing."""
     alive = ~spectra.flagged.all(axis=1)
     counts = {"rows_left": int(alive.sum())}
+    nights = spectra.aux.get("night")
+    if nights is not None and not np.isnat(nights).any():
+        # Two imported nights can share a date; the LST bins of a raw night always do.
+        binned = "lst_bin_hours" in spectra.aux
+        counts |= {
+            "by_night": True,
+            "nights_left": len(set(nights[alive])) if binned else counts["rows_left"],
+        }
     if "n_integrations" in spectra.aux:
         counts["cycles_left"] = int(np.nansum(spectra.aux["n_integrations"][alive]))
     return counts

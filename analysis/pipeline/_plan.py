@@ -76,9 +76,12 @@ def make_plan(recipe: Recipe) -> Plan:
         document[name] = table
         try:
             if not _switch(table, "skip"):
-                node = nodes[name] = _node(name, table, recipe, nodes)
+                implied = _implied(name, recipe)
+                node = nodes[name] = _node(name, table | implied, recipe, nodes)
                 stage = _place(node, stage, _switch(table, "across_nights"), nodes)
-                document[name] = table | _spelt_out(node)
+                document[name] = table | {
+                    k: v for k, v in _spelt_out(node).items() if k not in implied
+                }
                 views = node.views if node.step.takes_spectra else views
             # A skipped step's view shows the spectra as they were before it.
             views += _views(table, stage)
@@ -95,6 +98,16 @@ def make_plan(recipe: Recipe) -> Plan:
     except TypeError as error:
         raise RecipeError(f"recipe {recipe.name} holds a value that TOML cannot: {error}") from None
     return Plan(recipe, _needed(nodes), source_views, toml)
+
+
+def _implied(name: str, recipe: Recipe) -> dict[str, Any]:
+    """Return the keys that a step works out from the steps after it, unless they are given."""
+    look = find_step(recipe.steps[name]["step"]).looks_ahead
+    if look is None:
+        return {}
+    later = list(recipe.steps.values())[list(recipe.steps).index(name) + 1 :]
+    found = look([table for table in later if not table.get("skip")])
+    return {key: value for key, value in found.items() if key not in recipe.steps[name]}
 
 
 def _switch(table: dict[str, Any], key: str) -> bool:

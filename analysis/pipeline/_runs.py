@@ -16,7 +16,7 @@ from edges_archive.analysis.pipeline._summary import RunSummary, summarise
 from edges_archive.analysis.pipeline._workers import Progress
 from edges_archive.catalog._catalog import Catalog
 from edges_archive.catalog._selection import Selector
-from edges_archive.store._entries import Bindings, Entry, Product, Run, StepRecord
+from edges_archive.store._entries import Bindings, Entry, Product, Run, RunStep, StepRecord
 from edges_archive.store._errors import RecipeError, SelectionError
 from edges_archive.store._state import State
 from edges_archive.store._store import Store
@@ -50,7 +50,9 @@ def check_run_name(name: str) -> None:
 def recipe_of(run: Run) -> Recipe:
     """Return the recipe that a run was made with."""
     if not run.recipe_toml:
-        raise RecipeError(f"run {run.run} was stored from Python, and has no recipe to run again")
+        raise RecipeError(
+            f"run {run.run} was made by {run.recipe}, not by a recipe that can be rerun"
+        )
     return parse_recipe(run.recipe, run.recipe_toml)
 
 
@@ -101,6 +103,35 @@ def run_recipes(
     summaries = [summarise(store.root, state, *o) if isinstance(o, tuple) else o for o in outcomes]
     _warn(w for summary in summaries if isinstance(summary, RunSummary) for w in summary.warnings)
     return summaries
+
+
+def commit_made(
+    store: Store,
+    name: str,
+    recipe: str,
+    made: list[tuple[StepRecord, Product]],
+    views: Sequence[str] = (),
+    origin: dict[str, Any] | None = None,
+) -> Run:
+    """Commit products that no recipe made as a run. ``views`` show the last one's spectra."""
+    check_run_name(name)
+    state = store.state()
+    steps = [RunStep(name=record.name, products=[product.product_id]) for record, product in made]
+    steps[-1] = RunStep(name=steps[-1].name, products=steps[-1].products, views=list(views))
+    last = state.latest_runs().get(name)
+    if last and (last.steps, last.origin) == (steps, origin or {}):
+        return last
+    run = Run(
+        run=name,
+        version=state.next_version(name),
+        recipe=recipe,
+        recipe_toml="",
+        steps=steps,
+        origin=origin or {},
+    )
+    entries = _entries(state, [product for _, product in made], [record for record, _ in made])
+    store.commit(recipe, [*entries, run])
+    return run
 
 
 def _bound(

@@ -18,8 +18,9 @@ from edges_archive.analysis import Spectra, Stamp
 from edges_archive.analysis._units import Bools, Floats
 from edges_archive.analysis.pipeline import _settings
 from edges_archive.analysis.pipeline._cycles import Cycles
-from edges_archive.analysis.pipeline._inputs import File
+from edges_archive.analysis.pipeline._inputs import File, TracedTables
 from edges_archive.store._errors import ArchiveError, RecipeError, one_line, suggest
+from edges_archive.store._parquet import to_arrow, to_columns
 
 Band = tuple[float, float]
 Reads = Literal["all", "none"] | Callable[[Mapping[str, Any]], Band | None]
@@ -71,9 +72,11 @@ class Step:
         elementwise: bool = False,
         across_nights: bool = False,
         check: Callable[[Mapping[str, Any]], None] | None = None,
+        looks_ahead: Callable[[list[dict[str, Any]]], dict[str, Any]] | None = None,
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.judge, self.check = function, judge, check
+        self.looks_ahead = looks_ahead
         self.name = name or function.__name__
         self.provides, self.reads = provides, reads
         self.elementwise, self.across_nights = elementwise, across_nights
@@ -97,15 +100,13 @@ class Step:
 
     def __call__(self, *inputs: Any, **given: Any) -> Any:
         """Apply the step. The result is ``Spectra`` if it makes or flags any, or else tables."""
-        used = tuple(item.file_id for item in _flat(inputs) if isinstance(item, File))
-        history: list[tuple[Stamp, ...]] = []
+        used = _file_ids(inputs)
+        history = [item.history for item in inputs if isinstance(item, Spectra | TracedTables)]
         try:
             settings = self.checked(given)
             if self.reduces:
                 blocks = [inputs[0]] if isinstance(inputs[0], Spectra) else inputs[0]
                 inputs = (_noting_history(blocks, history), *inputs[1:])
-            elif self.takes_spectra:
-                history.append(inputs[0].history)
             output = self.apply(self.name, inputs, settings)
         except ArchiveError:
             raise
@@ -113,13 +114,15 @@ class Step:
             raise RecipeError(f"step {self.name}: {error}") from error
         for warning in output.warnings:
             _log.warning("step %s: %s", self.name, warning)
-        if output.spectra is None:
-            return {
-                name: {key: np.asarray(value) for key, value in columns.items()}
-                for name, columns in output.tables.items()
-            }
-        stamp = Stamp(self.name, self.version, _settings.canonical(settings), used)
-        return output.spectra.replace(history=(*(s for h in history for s in h), stamp))
+        earlier = [
+            stamp for i, one in enumerate(history) if one not in history[:i] for stamp in one
+        ]
+        stamps = (*earlier, Stamp(self.name, self.version, _settings.canonical(settings), used))
+        if output.spectra is not None:
+            return output.spectra.replace(history=stamps)
+        tables = TracedTables({n: to_columns(to_arrow(n, c)) for n, c in output.tables.items()})
+        tables.history = stamps
+        return tables
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return all settings in their declared types, refusing those that make no sense."""
@@ -144,8 +147,8 @@ class Step:
             return output
         spectra = inputs[0] if output.spectra is None else output.spectra
         flags = np.broadcast_to(output.flags, spectra.data.shape)
-        flagged = spectra.with_flags(name, flags)
-        return Output(flagged, flags, output.tables, output.notes, output.warnings)
+        spectra = spectra.with_flags(name, flags)
+        return Output(spectra, flags, output.tables, output.notes, output.warnings)
 
     def measure(self, inputs: list[Any], settings: Mapping[str, Any]) -> Floats:
         """Return a filter's value for each row."""
@@ -242,7 +245,7 @@ def _inputs_of(function: Callable[..., Any]) -> list[Input]:
         is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
         options = typing.get_args(hint) if is_union else (hint,)
         kinds: dict[Any, Any] = {File: "file", list[File]: "files", Cycles: "cycles"}
-        kind = next((kinds[option] for option in options if option in kinds), "role")
+        kind: Any = next((kinds[option] for option in options if option in kinds), "role")
         inputs.append(Input(name, kind, type(None) in options, sql))
     return inputs
 
@@ -284,8 +287,10 @@ def _outside_values(function: types.FunctionType) -> list[tuple[str, Any]]:
     return sorted(found.items())
 
 
-def _flat(inputs: Iterable[Any]) -> list[Any]:
-    return [one for item in inputs for one in (item if isinstance(item, list) else [item])]
+def _file_ids(inputs: Iterable[Any]) -> tuple[str, ...]:
+    items = [one for item in inputs for one in (item if isinstance(item, list) else [item])]
+    lab = (i for item in items if isinstance(item, Cycles) for i in item.rows.aux["file_id"])
+    return tuple(dict.fromkeys((*(one.file_id for one in items if isinstance(one, File)), *lab)))
 
 
 def _noting_history(blocks: Iterable[Spectra], seen: list[tuple[Stamp, ...]]) -> Iterable[Spectra]:

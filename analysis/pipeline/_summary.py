@@ -15,7 +15,7 @@ from edges_archive.store._text import aligned
 
 # Notes that the runner keeps for its own counting.
 _COUNTS = {"cycles_flagged", "rows_flagged", "rows", "values_flagged", "values"}
-_COUNTS |= {"rows_left", "cycles_left"}
+_COUNTS |= {"rows_left", "cycles_left", "nights_left", "by_night"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def refuse_if_emptied(graph: Graph, nights: list[Group], products: Mapping[str, 
             left.update(counts)
         elif "rows_left" in notes or (name == SELECT and "rows" in notes):
             nouns[name] = "spectra"
-            left[name] += notes.get("rows_left", notes.get("rows"))
+            left[name] += notes["rows_left" if "rows_left" in notes else "rows"]
     order = [SELECT, *(node.name for node in graph.plan.nodes)]
     before = "every spectrum"
     for name in (name for name in order if name in nouns):
@@ -89,7 +89,9 @@ def summarise(root: Path, state: State, run: Run, is_new: bool, computed: int) -
     removed: dict[str, int] = {}
     for name, products in steps.items():
         lines += _step_lines(name, products, cycles, removed)
-    fits = _fits(root, state, [product for products in steps.values() for product in products])
+    fits = fitted_values(
+        root, state, [product for products in steps.values() for product in products]
+    )
     for model, values in fits.items():
         figures = ", ".join(f"{name} = {value:.5g}" for name, value in values.items())
         lines.append(f"Fit of {model}: {figures}")
@@ -124,10 +126,10 @@ def _nights(steps: Mapping[str, list[Product]]) -> tuple[int, int, int]:
             continue
         if products[0].night:
             kept = sum(product.notes.get("rows_left", 0) > 0 for product in products)
-        elif "rows_flagged" in products[0].notes:
-            kept = min(kept, products[0].notes["rows_left"])
+        elif products[0].notes.get("by_night"):
+            kept = products[0].notes["nights_left"]
         else:
-            continue
+            break
         cycles = _total(products, "cycles_left")
     return selected, kept, cycles
 
@@ -155,7 +157,8 @@ def _holds_fits(product: Product) -> bool:
     return any(blob.table == "fits" for blob in product.blobs)
 
 
-def _fits(root: Path, state: State, products: list[Product]) -> dict[str, dict[str, float]]:
+def fitted_values(root: Path, state: State, products: list[Product]) -> dict[str, dict[str, float]]:
+    """Return each fitted model's parameters."""
     fits: dict[str, dict[str, float]] = {}
     for product in filter(state.is_whole, products):
         for blob in (blob for blob in product.blobs if blob.table == "fits"):

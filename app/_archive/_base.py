@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from edges_archive.store._store import Store
 
 if TYPE_CHECKING:
+    from edges_archive.analysis.pipeline._stored import StoredRun
     from edges_archive.catalog._catalog import Catalog
 
 PathLike = str | os.PathLike[str]
@@ -31,6 +32,12 @@ class Base:
         if self._open_catalog is None or self._open_catalog.sequence != state.sequence:
             self._open_catalog = Catalog(self._store.root, state)
         return self._open_catalog
+
+    def _stored_run(self, run: str) -> "StoredRun":
+        from edges_archive.analysis.pipeline._stored import StoredRun
+
+        state = self._store.state()
+        return StoredRun(self._store.root, state, state.find_run(run))
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:

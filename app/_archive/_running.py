@@ -1,4 +1,4 @@
-"""Running recipes."""
+"""Running recipes, and running them again as a check."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from edges_archive._archive._base import Base, PathLike
 
 if TYPE_CHECKING:
+    from edges_archive.analysis.pipeline._reproduce import Reproduction
     from edges_archive.analysis.pipeline._summary import RunSummary
     from edges_archive.analysis.pipeline._workers import Progress
 
@@ -48,3 +49,22 @@ class Running(Base):
             )
         assert isinstance(summary, RunSummary)
         return summary
+
+    def reproduce(
+        self,
+        run: str,
+        *,
+        tolerance: float = 1e-6,
+        workers: int | None = None,
+        progress: "Progress | None" = None,
+    ) -> "Reproduction":
+        """Recompute a run from its recorded inputs, with no cached result, and compare.
+
+        ``tolerance`` is in each column's own unit, so a microkelvin by default. Flags and counts
+        must be equal. Nothing is written to the archive.
+        """
+        from edges_archive.analysis.pipeline._reproduce import reproduce
+
+        root, state = self._store.root, self._store.state()
+        found = state.find_run(run)
+        return reproduce(root, state, found, tolerance, workers=workers, progress=progress)

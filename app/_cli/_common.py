@@ -42,8 +42,8 @@ Plugins = Annotated[
 ]
 
 
-def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
-    """Return the values of ``--set``."""
+def parse_settings(pairs: list[str] | None, *, several: bool = False) -> dict[str, Any]:
+    """Return the values of ``--set``; if ``several``, a list of them for each key."""
     from edges_archive.analysis.pipeline._recipe import parse_value
 
     settings = {}
@@ -51,7 +51,10 @@ def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
         key, equals, text = pair.partition("=")
         if not equals:
             raise typer.BadParameter(f"{pair!r} is not STEP.KEY=VALUE", param_hint="--set")
-        settings[key.strip()] = parse_value(text.strip())
+        value = parse_value(f"[{text}]" if several else text.strip())
+        if several and isinstance(value, str):
+            value = [parse_value(word.strip()) for word in text.split(",")]
+        settings[key.strip()] = value
     return settings
 
 

@@ -18,7 +18,7 @@ _MOST_SHOWN = 1_000
 
 
 def write_result(result: Any, form: str, out: Path | None) -> None:
-    """Write a DuckDB relation as an aligned table, CSV, JSON or Parquet."""
+    """Write a cursor as an aligned table, CSV or JSON, or a relation as Parquet."""
     with contextlib.ExitStack() as stack:
         if form == "parquet":
             _parquet(result, stack.enter_context(out.open("wb")) if out else sys.stdout.buffer)
@@ -26,6 +26,10 @@ def write_result(result: Any, form: str, out: Path | None) -> None:
         opened = out and stack.enter_context(out.open("w", encoding="utf-8", newline=""))
         stream = opened or sys.stdout
         {"table": _table, "csv": _csv, "json": _json}[form](result, stream)
+
+
+def _names(result: Any) -> list[str]:
+    return [column[0] for column in result.description]
 
 
 def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
@@ -36,22 +40,22 @@ def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
 def _table(result: Any, stream: IO[str]) -> None:
     rows = _rows(result)
     shown = [row for _, row in zip(range(_MOST_SHOWN), rows, strict=False)]
-    print(aligned(result.columns, shown), file=stream)
+    print(aligned(_names(result), shown), file=stream)
     if more := sum(1 for _ in rows):
         print(f"... and {more:,} more rows; --format csv gives them all", file=stream)
 
 
 def _csv(result: Any, stream: IO[str]) -> None:
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(result.columns)
+    writer.writerow(_names(result))
     for row in _rows(result):
         writer.writerow([str(value).lower() if isinstance(value, bool) else value for value in row])
 
 
 def _json(result: Any, stream: IO[str]) -> None:
-    separator = "["
+    separator, names = "[", _names(result)
     for row in _rows(result):
-        record = dict(zip(result.columns, map(_jsonable, row), strict=True))
+        record = dict(zip(names, map(_jsonable, row), strict=True))
         stream.write(f"{separator}\n{json.dumps(record)}")
         separator = ","
     stream.write("[]\n" if separator == "[" else "\n]\n")

@@ -1,4 +1,4 @@
-"""The command that runs a recipe."""
+"""The commands that run a recipe."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from edges_archive._cli import _common
-from edges_archive._cli._common import ArchivePath, Plugins, Scheduler, Settings, Workers, app
+from edges_archive._cli._common import (
+    ArchivePath,
+    Plugins,
+    RunName,
+    Scheduler,
+    Settings,
+    Workers,
+    app,
+)
+from edges_archive.store._errors import ArchiveError
 
 
 @app.command(
@@ -57,3 +66,23 @@ def run(
     if report:
         opened.report(f"{summary.run}@{summary.version}", out=report)
         print(f"Report: {report}")
+
+
+@app.command(epilog="Example: edges-archive reproduce my-release b18-nightly")
+def reproduce(
+    archive: ArchivePath,
+    run: RunName,
+    tolerance: Annotated[
+        float, typer.Option(min=0, help="Largest difference to accept, in each column's unit.")
+    ] = 1e-6,
+    plugin: Plugins = None,
+    workers: Workers = None,
+) -> None:
+    """Recompute a run from its stored inputs, and compare every product. Writes nothing."""
+    _common.load_plugins(plugin)
+    opened = _common.open_archive(archive)
+    with _common.progress_bar() as progress:
+        outcome = opened.reproduce(run, tolerance=tolerance, workers=workers, progress=progress)
+    print(outcome)
+    for first in (product for product in outcome.products if product.verdict == "differs"):
+        raise ArchiveError(f"step {first.step} differs by {first.largest:.3g} in {first.column}")

@@ -1,0 +1,116 @@
+"""The commands that vary a run, and the one that compares two."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from edges_archive._cli import _common
+from edges_archive._cli._common import ArchivePath, Plugins, RunName, Workers, app
+
+if TYPE_CHECKING:
+    from edges_archive import Archive
+    from edges_archive.analysis.pipeline._study import Study
+
+StudyName = Annotated[
+    str | None, typer.Option(metavar="RUN", help="Name to store it under [default: RUN-COMMAND].")
+]
+Plot = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.png", help="Also draw it; the run's report shows the same plot."),
+]
+
+
+@app.command(epilog='Example: edges-archive jackknife my-archive b18 --by "sun_alt_deg > 0"')
+def jackknife(
+    archive: ArchivePath,
+    run: RunName,
+    by: Annotated[
+        str | None, typer.Option(metavar="SQL", help="Split by the values of this expression.")
+    ] = None,
+    leave_one_out: Annotated[
+        bool, typer.Option("--leave-one-out", help="Leave out each kept night in turn.")
+    ] = False,
+    bootstrap: Annotated[
+        int | None, typer.Option(min=1, metavar="DRAWS", help="Draw the nights with replacement.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the bootstrap.")] = 0,
+    name: StudyName = None,
+    plot: Plot = None,
+    plugin: Plugins = None,
+    workers: Workers = None,
+) -> None:
+    """Repeat a run on parts of its data, and compare each with the whole."""
+    if (by is not None) + leave_one_out + (bootstrap is not None) != 1:
+        raise typer.BadParameter("give one of --by, --leave-one-out and --bootstrap")
+    parts = {"by": by, "leave_one_out": leave_one_out, "bootstrap": bootstrap, "seed": seed}
+    _study(archive, "jackknife", plot, plugin, run=run, name=name, workers=workers, **parts)
+
+
+@app.command(
+    epilog="Example: edges-archive sweep my-archive b18-nightly --set night_rms.threshold=0.15,0.2"
+)
+def sweep(
+    archive: ArchivePath,
+    run: RunName,
+    settings: Annotated[
+        list[str],
+        typer.Option("--set", metavar="STEP.KEY=V1,V2,...", help="A setting and its values."),
+    ],
+    name: StudyName = None,
+    plot: Plot = None,
+    plugin: Plugins = None,
+    workers: Workers = None,
+) -> None:
+    """Repeat a run for each combination of some settings, sharing the unchanged steps."""
+    grid = _common.parse_settings(settings, several=True)
+    _study(archive, "sweep", plot, plugin, run=run, name=name, workers=workers, settings=grid)
+
+
+@app.command(epilog="Example: edges-archive inject my-archive b18 --set amplitude_k=0.2")
+def inject(
+    archive: ArchivePath,
+    run: RunName,
+    after: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STEP", help="Add it after this step [default: to the raw data]."),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A setting of the step inject."),
+    ] = None,
+    name: StudyName = None,
+    plot: Plot = None,
+    plugin: Plugins = None,
+    workers: Workers = None,
+) -> None:
+    """Add a known signal to a run's data, and measure how much of it comes back."""
+    signal = {"after": after or [], "settings": _common.parse_settings(settings)}
+    _study(archive, "inject", plot, plugin, run=run, name=name, workers=workers, **signal)
+
+
+@app.command(epilog="Example: edges-archive diff my-archive b18-nightly@1 b18-nightly@2")
+def diff(archive: ArchivePath, first: RunName, second: RunName) -> None:
+    """Show why two runs differ, and by how much."""
+    print(_common.open_archive(archive).diff(first, second))
+
+
+def _study(
+    archive: Path, method: str, plot: Path | None, plugins: list[Path] | None, **arguments: Any
+) -> None:
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise typer.BadParameter("must end in .png, .pdf or .svg", param_hint="--plot")
+    _common.load_plugins(plugins)
+    opened = _common.open_archive(archive)
+    with _common.progress_bar() as progress:
+        study = getattr(opened, method)(progress=progress, **arguments)
+    print(study)
+    if plot:
+        _draw(opened, study, plot)
+
+
+def _draw(archive: "Archive", study: "Study", path: Path) -> None:
+    from edges_archive.release import figures
+
+    figures.variations(archive, f"{study.run}@{study.version}").savefig(path, dpi=150)
+    print(f"Plot: {path}")
