@@ -37,7 +37,7 @@ class Assembler:
         self._held = bytearray()
         self._loss: _Loss | None = None
         self._unlisted = 0
-        self._doubt = ""
+        self._noted: set[str] = set()
 
     def assemble(self, tokens: Iterable[Entry | Text]) -> Iterator[Cycle | bytes]:
         """Consume a file's tokens. ``problems`` is complete afterwards."""
@@ -68,7 +68,7 @@ class Assembler:
             source, load, noise = self._entries
             self._entries = []
             self.headers.use(self.n_cycles, source.line, source.comment.data_drops is not None)
-            self._note_doubt(source)
+            self._note_doubts((source, load, noise))
             self.n_cycles += 1
             yield source, load, noise
 
@@ -94,10 +94,19 @@ class Assembler:
             yield from self._lose(token.line, token.cause, entries=token.kind == "entry")
         yield token.text
 
-    def _note_doubt(self, entry: Entry) -> None:
-        if entry.doubt and entry.doubt != self._doubt and len(self.problems) < MAX_PROBLEMS:
-            self._doubt = entry.doubt
-            self.problems.append((entry.line + 1, f"{entry.doubt}; the printed width is ignored"))
+    def _note_doubts(self, cycle: Cycle) -> None:
+        for entry in cycle:
+            if entry.doubt:
+                self._note_once(entry.line + 1, f"{entry.doubt}; the printed width is ignored")
+            if abs(entry.comment.adcmax) > 1 or abs(entry.comment.adcmin) > 1:
+                self._note_once(
+                    entry.line, "adcmax or adcmin is beyond full scale; kept as written"
+                )
+
+    def _note_once(self, line: int, message: str) -> None:
+        if message not in self._noted and len(self.problems) < MAX_PROBLEMS:
+            self._noted.add(message)
+            self.problems.append((line, message))
 
     def _begin_cycle(self) -> Iterator[bytes]:
         if self._entries:
@@ -121,8 +130,8 @@ class Assembler:
         if entry.comment.form != first.comment.form:
             return "the comment lines of the cycle differ in their fields"
         stamps = {entry.time_s, *(earlier.time_s for earlier in self._entries)}
-        from_fastspec = self.headers.is_fastspec and entry.comment.data_drops is not None
-        if from_fastspec and entry.position == 2 and len(stamps) == 2:
+        # Three different stamps are sound: read-acq writes pxspec's cycles in fastspec's form.
+        if entry.comment.data_drops is not None and entry.position == 2 and len(stamps) == 2:
             return "entries are missing: fastspec gives a cycle one stamp, and this has two"
         return None
 

@@ -42,11 +42,6 @@ class Headers:
         self._is_used = False
         self._had_drops = False
 
-    @property
-    def is_fastspec(self) -> bool:
-        """Whether fastspec itself wrote the header in force."""
-        return "fastspec_version" in self._current
-
     def add(self, text: bytes, line: int) -> bool:
         """Take a line that starts with a semicolon, and say whether it begins a header."""
         try:

@@ -20,8 +20,8 @@ from edges_archive.ingest._acq._fields import (
     read_comment,
     read_stamp,
 )
+from edges_archive.store._tables.cycles import MAX_CHANNELS
 
-MAX_CHANNELS = 1 << 20
 # Room for a header line, or for a comment line and the start of its data line.
 LOOK_AHEAD = 1 << 13
 
@@ -166,7 +166,9 @@ class Scanner:
     def _junk(self) -> Text:
         """Take what cannot be read, up to the next thing that may be readable."""
         data, at = self._data, self._at
-        match = _RESUME.search(data, at + 1)
+        # find() crosses a long run of NULs or base64 a hundred times faster than the pattern.
+        marks = [found for mark in b"#*;" if (found := data.find(mark, at + 1)) >= 0]
+        match = _RESUME.search(data, min(marks, default=len(data)))
         # Short of the end, where the start of a comment line might be cut in two.
         stop = match.start() if match else len(data) - 32 * (len(data) - at >= LOOK_AHEAD)
         cause = "the text is not an ACQ entry"

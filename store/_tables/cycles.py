@@ -31,6 +31,8 @@ CYCLES = Table(
     ),
 )
 
+MAX_CHANNELS = 1 << 18
+
 TILES = Table(
     "tiles",
     "internal",

@@ -4,6 +4,6 @@ Importing this package loads numba, so import it where it is needed.
 """
 
 from edges_archive.store._tiles._read import iter_integers, iter_powers
-from edges_archive.store._tiles._write import MAX_CHANNELS, TileWriter
+from edges_archive.store._tiles._write import TileWriter
 
-__all__ = ["MAX_CHANNELS", "TileWriter", "iter_integers", "iter_powers"]
+__all__ = ["TileWriter", "iter_integers", "iter_powers"]

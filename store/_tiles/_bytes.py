@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 
 # Never called from Python, so the wrappers, which take most of the time to compile, are left out.
-helper = njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+kernel_helper = njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def _word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -43,7 +43,7 @@ def store(_typing: Any, data: Any, at: Any, word: Any) -> Any:
     return types.void(data, types.int64, types.int64), generate
 
 
-@helper
+@kernel_helper
 def put_varint(data: Bytes, at: int, value: int) -> int:
     """Write a non-negative integer seven bits to a byte, and return where it ends."""
     while value > 127:
@@ -54,7 +54,7 @@ def put_varint(data: Bytes, at: int, value: int) -> int:
     return at + 1
 
 
-@helper
+@kernel_helper
 def get_zigzag(data: Bytes, at: int) -> tuple[int, int]:
     """Return a signed variable-length integer of at most five bytes, and where it ends."""
     word = load(data, at)
@@ -81,7 +81,7 @@ def _crc_table() -> NDArray[np.uint32]:
 _CRC = _crc_table()
 
 
-@helper
+@kernel_helper
 def crc32(data: Bytes, at: int, stop: int, crc: int) -> int:
     """Continue zlib's CRC-32, which compiled code cannot call, over ``data[at:stop]``."""
     crc ^= 0xFFFFFFFF

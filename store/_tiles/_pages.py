@@ -12,7 +12,7 @@ from edges_archive.store._tiles._bytes import (
     Bytes,
     crc32,
     get_zigzag,
-    helper,
+    kernel_helper,
     load,
     put_varint,
     store,
@@ -34,7 +34,7 @@ _kernel = njit(cache=True, nogil=True, no_cfunc_wrapper=True)
 _index = np.uint64  # an unsigned index spares the test for counting from the end
 
 
-@helper
+@kernel_helper
 def _put_block(out: Bytes, at: int, deltas: Integers, first: int, count: int) -> int:
     """Write up to 128 differences: their least, four bit widths, and four miniblocks."""
     least = deltas[_index(first)]
@@ -65,7 +65,7 @@ def _put_block(out: Bytes, at: int, deltas: Integers, first: int, count: int) ->
     return at
 
 
-@helper
+@kernel_helper
 def _put_body(out: Bytes, k: Integers, count: int, deltas: Integers) -> int:
     """Write the levels that make ``k[:count]`` one list, then its values."""
     at = np.int64(6)
@@ -87,7 +87,7 @@ def _put_body(out: Bytes, k: Integers, count: int, deltas: Integers) -> int:
     return at
 
 
-@helper
+@kernel_helper
 def _put_header(out: Bytes, at: int, size: int, crc: int, count: int) -> int:
     """Write a version 1 data page's header in Thrift's compact protocol."""
     signed = crc << 32 >> 32
@@ -135,7 +135,7 @@ def encode_spectrum(
     return fingerprint
 
 
-@helper
+@kernel_helper
 def _get_page(data: Bytes, start: int, entry: int, count: int, k: Integers) -> bool:
     """Check a page and decode its first ``count`` values, or a few more, into ``k``.
 

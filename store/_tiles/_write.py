@@ -13,7 +13,7 @@ import numpy as np
 from edges_archive.store import _disk
 from edges_archive.store._entries import Blob
 from edges_archive.store._lane import Lane
-from edges_archive.store._tables.cycles import TILES
+from edges_archive.store._tables.cycles import MAX_CHANNELS, TILES
 from edges_archive.store._tiles._footer import MAGIC, SHAPE, Chunk, footer, plain_page, tile_count
 from edges_archive.store._tiles._pages import (
     PAGE_BYTES,
@@ -22,7 +22,6 @@ from edges_archive.store._tiles._pages import (
     encode_spectrum,
 )
 
-MAX_CHANNELS = 1 << 20
 BLOCK_CYCLES = 128
 # Spectra of more than 32,768 channels get fewer cycles to a block, so memory stays the same.
 _BLOCK_TILES = BLOCK_CYCLES * 16
@@ -58,7 +57,7 @@ class _Block:
             )
         ]
         self.cycles += 1
-        digest = hashlib.sha256(np.array(hashes, "<i8")).digest()
+        digest = hashlib.sha256(np.array(hashes, "<i8").tobytes()).digest()
         return int.from_bytes(digest[:8], "little", signed=True)
 
     def assemble(self, out: np.ndarray) -> tuple[memoryview, str]:

@@ -52,6 +52,7 @@ CASES = {
     "too many channels": (changed(7, b"nspec 32", b"nspec 9999999"), SECOND, 8, "limit"),
     "comment cut at a field": (changed(9, b"960 nspec 32", b""), SECOND, 9, "in their fields"),
     "text in a cycle": (changed(9, b"#", b"disk full\n#"), SECOND, 9, "not an ACQ entry"),
+    "point lost from adcmax": (changed(9, b"0.30000", b"030000"), [0, 1, 2, 3], 9, "full scale"),
     "title": ([b"Day 250\n", TEXT], [0, 1, 2, 3], 1, "not an ACQ entry; skipped it"),
     "NULs at the end": (TEXT + bytes(50_000), [0, 1, 2, 3], 25, "NUL bytes"),
     "NULs between cycles": (changed(7, b"#", bytes(9000) + b"#"), [0, 1, 2, 3], 7, "NUL bytes"),
@@ -89,9 +90,10 @@ def test_two_minutes_and_a_leap_second_are_allowed():
     assert ingest(changed(10, b"23:59:52", b"23:59:60")).holds(K)
 
 
-def test_fastspec_entries_of_neighbouring_cycles_are_not_paired():
+@pytest.mark.parametrize("header", [format_header({}), b""])
+def test_fastspec_entries_of_neighbouring_cycles_are_not_paired(header):
     k, lines = make(writer="fastspec")
-    result = ingest([format_header({}), *lines[:2], *lines[8:]])
+    result = ingest([header, *lines[:2], *lines[8:]])
     assert result.holds(k[2:])
     assert "gives a cycle one stamp" in result.stored.problems[0][1]
 
@@ -125,7 +127,7 @@ def test_a_change_of_letter_case_ruins_the_payloads_so_gives_no_cycle(change):
     [
         (b"freq,re,im\n50,0,0\n", "day.acq: this is not an ACQ file"),
         (b"words\n" * 9000, "day.acq: this is not an ACQ file"),
-        (TEXT.replace(b"nspec 32", b"nspec 1048577"), "line 2: 1048577 channels are more than"),
+        (TEXT.replace(b"nspec 32", b"nspec 262145"), "line 2: 262145 channels are more than"),
         (LINES[0] + LINES[1][:-1] + b"A" * 30_000, "line 2: the line is longer than the limit"),
         (b"".join(make(200)[1]), "more than 150 cycles"),
     ],

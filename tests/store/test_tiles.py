@@ -202,9 +202,9 @@ def test_nonsense_under_a_right_checksum_stays_inside_its_page():
 
 
 def test_a_change_of_channels_starts_a_block_and_wide_blocks_are_short(tmp_path):
-    cycles = [np.full((3, n), n) for n in [8, 8, 16] + [1 << 20] * 5]
+    cycles = [np.full((3, n), n) for n in [8, 8, 16] + [1 << 18] * 17]
     stored = store(tmp_path, cycles)
-    assert [blob.n_cycles for blob in stored.reading.blobs] == [2, 1, 4, 1]
+    assert [blob.n_cycles for blob in stored.reading.blobs] == [2, 1, 16, 1]
     for got, expected in zip(iter_integers(tmp_path, stored.reading), cycles, strict=True):
         assert np.array_equal(got, expected)
     with pytest.raises(ValueError, match="differ in channels"):
