@@ -77,7 +77,7 @@ def kelvin(values: Any) -> Floats:
 def ratio(top: Any, bottom: Any, empty: float = np.nan) -> Floats:
     """Divide, giving ``empty`` where the divisor is not positive."""
     shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
-    return np.divide(top, bottom, out=np.full(shape, empty), where=np.greater(bottom, 0))
+    return np.divide(top, bottom, out=np.full(shape, float(empty)), where=np.greater(bottom, 0))
 
 
 def _shaped(name: str, array: Any, shape: tuple[int, ...]) -> Any:

@@ -25,6 +25,8 @@ class Smoother:
 
     The width is odd for ``box`` and ``median``, and the FWHM for ``gaussian``. With ``start``, the
     first pass has that many terms or channels, and each pass moves ``increment`` nearer the last.
+    ``repeat_edges`` extends the band with its edge values for ``box`` and ``gaussian``, as
+    edges-analysis does. That gives one channel half the weight there, and so false flags.
     """
 
     model: LinearModel | None = None
@@ -32,6 +34,7 @@ class Smoother:
     width: int | None = None
     start: int | None = None
     increment: int = 1
+    repeat_edges: bool = False
 
     def __post_init__(self) -> None:
         if (self.model is None) == (self.kernel is None):
@@ -57,7 +60,8 @@ def on_pass(smoother: Smoother, number: int) -> Smoother:
     size = smoother.start + min(max(last - smoother.start, -most), most)
     if smoother.model:
         return Smoother(dataclasses.replace(smoother.model, terms=size))
-    return Smoother(None, smoother.kernel, size if smoother.kernel == "gaussian" else size | 1)
+    width = size if smoother.kernel == "gaussian" else size | 1
+    return dataclasses.replace(smoother, width=width, start=None)
 
 
 def smooth(smoother: Smoother, freq_mhz: Floats, values: Floats, weights: Floats) -> Floats:
@@ -72,8 +76,9 @@ def smooth(smoother: Smoother, freq_mhz: Floats, values: Floats, weights: Floats
     shape = np.ones(width)
     if smoother.kernel == "gaussian":
         shape = 0.5 ** ((2 * np.arange(-2 * width, 2 * width + 1) / width) ** 2)
+    beyond: Literal["edge", "constant"] = "edge" if smoother.repeat_edges else "constant"
     top, bottom = (
-        np.convolve(np.pad(part, len(shape) // 2, "edge"), shape, "valid")
+        np.convolve(np.pad(part, len(shape) // 2, beyond), shape, "valid")
         for part in (weights * np.where(weights > 0, values, 0), weights)
     )
     return ratio(top, bottom)

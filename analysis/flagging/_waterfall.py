@@ -57,10 +57,11 @@ def waterfall_rfi(
     for _ in range(_PASSES):
         fitted = fitted_rows(model, freq, values, weight * ~flags)
         residuals = np.where(fixed, np.nan, values - fitted)
-        if np.isnan(residuals).all():
+        clean = np.where(flags, np.nan, residuals)
+        if np.isnan(clean).all():
             return np.ones_like(fixed), fitted
         least = ROUNDING * abs(values[~fixed]).max() or ROUNDING
-        scores = residuals / np.maximum(_noise(np.where(flags, np.nan, residuals)), least)
+        scores = residuals / np.maximum(_noise(clean), least)
         flags = ~(scores <= threshold)
         for length, axis in stretches:
             flags |= _bright_stretches(scores, flags, length, axis, threshold)
@@ -81,14 +82,17 @@ def _noise(residuals: Floats) -> Floats:
     blocks = np.array_split(channels, min(_NOISE_BLOCKS, len(channels) // _NOISE_BLOCKS + 1))
     levels = [median(squares[:, block].ravel()) for block in blocks]
     shape = np.interp(np.arange(squares.shape[1]), [block.mean() for block in blocks], levels)
-    return np.sqrt(np.outer(median(ratio(squares, shape, 0) + 0 * squares), shape) / MEDIAN_SQUARE)
+    level = median(squares / np.where(shape > 0, shape, 1))
+    return np.sqrt(np.outer(level, shape) / MEDIAN_SQUARE)
 
 
 def _bright_stretches(
     scores: Floats, flags: Bools, length: int, axis: int, threshold: float
 ) -> Bools:
-    counts = window_sums(~flags, length, axis)
-    sums = ratio(window_sums(np.where(flags, 0, scores), length, axis), np.sqrt(counts))
+    # Values found already count as the mean of the rest, or a part found would hide the whole.
+    parts = (np.where(flags, 0, scores), ~flags, ~np.isnan(scores))
+    total, left, present = (window_sums(part, length, axis) for part in parts)
+    sums = ratio(total * np.sqrt(present), left)
     # Neighbouring channels are correlated and ripples last, so sums scatter by more than 1.
     sample = sums.ravel()[:: sums.size // _VALUES_FOR_A_SCALE + 1]
     scale = np.fmax(np.sqrt(median(sample**2) / MEDIAN_SQUARE), 1)

@@ -1,4 +1,4 @@
-"""The reducers: a night's cycles to one spectrum, or to one for each LST bin."""
+"""The reducers: a night's cycles to one spectrum, to one for each LST bin, or to one block."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -42,6 +42,16 @@ def average_cycles(
     time, LST and auxiliary readings are the cycles' means.
     """
     return _reduce(chunks, band_mhz, weighting, None)
+
+
+@step(version="1", reads=_reads, check=check_ranges)
+def gather(chunks: Iterable[Spectra], *, band_mhz: Band | None = None) -> Spectra:
+    """Join each night's kept cycles without averaging them, within `band_mhz` if that is given.
+
+    The whole night is then in memory, and is stored again by every later step.
+    """
+    cycles = Spectra.join(chunk.select(band_mhz=band_mhz) for chunk in chunks)
+    return cycles.replace(aux={"n_integrations": 1, **cycles.aux})
 
 
 def _check_bins(settings: Settings) -> None:

@@ -1,8 +1,7 @@
-"""Flags that were decided elsewhere: lists in the recipe, and tables from another pipeline."""
+"""Flags that were decided elsewhere: bands in the recipe, and tables from another pipeline."""
 
 import functools
-import re
-from datetime import datetime
+from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
@@ -13,13 +12,15 @@ from edges_archive.analysis.pipeline._codec import row_labels
 from edges_archive.analysis.pipeline._inputs import File
 from edges_archive.analysis.pipeline._step import step
 from edges_archive.analysis.pipeline.steps._filters_verdicts import is_set
-from edges_archive.analysis.pipeline.steps._spectra_parts import Band, Settings, check_ranges
+from edges_archive.analysis.pipeline.steps._spectra_parts import (
+    SAME_TIME,
+    Band,
+    Settings,
+    check_ranges,
+)
 from edges_archive.store._parquet import Columns
 
 FlagTables = Annotated[list[File], "kind = 'flag_table'"]
-
-# Other pipelines print whole seconds.
-_SAME_TIME = np.timedelta64(1, "s")
 
 
 def _check_bands(settings: Settings) -> None:
@@ -53,45 +54,11 @@ def flag_bands(
     return flags
 
 
-def _listed(text: str) -> np.datetime64:
-    """Return a night as a date, or one spectrum's stamp as a time."""
-    try:
-        if not re.fullmatch(r"\d{4}:\d{1,3}", text):
-            moment = datetime.fromisoformat(text.removesuffix("Z"))
-            if moment.tzinfo is None:
-                return np.datetime64(moment, "D" if len(text) <= len("2016-09-06") else "s")
-        elif (moment := datetime.strptime(text, "%Y:%j")).year == int(text[:4]):
-            return np.datetime64(moment, "D")
-    except ValueError:
-        pass
-    raise ValueError(f"{text!r} is not a night (2016-09-06 or 2016:250) or a UTC time")
-
-
-def _check_nights(settings: Settings) -> None:
-    for text in settings["nights"]:
-        _listed(text)
-
-
-@step(version="1", judge=is_set, reads="none", check=_check_nights)
-def flag_nights(spectra: Spectra, *, nights: list[str], keep: bool = False) -> Floats:
-    """Reject the listed nights, or with `keep` all others.
-
-    A night is "2016-09-06" or "2016:250". A time, such as "2016-10-04T23:10:05", names one of two
-    spectra that share a date.
-    """
-    listed = np.zeros(len(spectra), bool)
-    night = row_labels(spectra)["night"]
-    for moment in map(_listed, nights):
-        is_date = moment.dtype == night.dtype
-        listed |= night == moment if is_date else abs(spectra.time_utc - moment) < _SAME_TIME
-    return (listed != keep).astype(float)
-
-
 @step(version="1", judge=is_set, reads="none")
 def imported_flags(spectra: Spectra, tables: FlagTables) -> Floats:
     """Reject the cycles or nights that ingested flag tables list without a frequency."""
     entries = _entries(tuple(tables), with_frequency=False)
-    return np.array([_about(spectra, row, entries).any() for row in range(len(spectra))], float)
+    return np.array([len(listed) > 0 for listed in _by_row(spectra, entries)], float)
 
 
 @step(version="1", elementwise=True)
@@ -106,8 +73,7 @@ def imported_channel_flags(spectra: Spectra, tables: FlagTables) -> Bools:
         return flags
     centres = np.concatenate([[2 * freq[0] - freq[1]], freq, [2 * freq[-1] - freq[-2]]])
     edges = (centres[1:] + centres[:-1]) / 2
-    for row in range(len(spectra)):
-        listed = entries["freq_mhz"][_about(spectra, row, entries)]
+    for row, listed in enumerate(_by_row(spectra, entries)):
         channels = edges.searchsorted(listed, "right") - 1
         flags[row, channels[(channels >= 0) & (channels < len(freq))]] = True
     return flags
@@ -128,8 +94,17 @@ def _entries(files: tuple[File, ...], with_frequency: bool) -> Columns:
     return {key: column[ours & joined["flagged"]] for key, column in joined.items()}
 
 
-def _about(spectra: Spectra, row: int, entries: Columns) -> Bools:
-    """Return which entries apply to a row. One with no night or time applies to any."""
-    night, time = entries["night"], entries["time_utc"]
-    on_night = np.isnat(night) | (night == row_labels(spectra)["night"][row])
-    return on_night & (np.isnat(time) | (abs(time - spectra.time_utc[row]) < _SAME_TIME))
+def _by_row(spectra: Spectra, entries: Columns) -> Iterator[Floats]:
+    """Yield the frequency of each entry that applies to a row. No night or time means any."""
+    dates, times = row_labels(spectra)["night"], spectra.time_utc
+    night, time, freq = (entries[key] for key in ("night", "time_utc", "freq_mhz"))
+    # A table may cover years, so first drop what is far from all of these rows.
+    first, last = (
+        end.reduce(times, initial=np.datetime64("NaT", "us")) for end in (np.fmin, np.fmax)
+    )
+    near = ~((time < first - SAME_TIME) | (time > last + SAME_TIME))
+    near &= np.isnat(night) | np.isin(night, np.unique(dates))
+    night, time, freq = night[near], time[near], freq[near]
+    for date, moment in zip(dates, times, strict=True):
+        on_night = np.isnat(night) | (night == date)
+        yield freq[on_night & (np.isnat(time) | (abs(time - moment) < SAME_TIME))]

@@ -71,6 +71,7 @@ def fit_model(
     missing = ~(np.isfinite(spectra.data - fitted) & (spectra.nsamples > 0))
     if (named := all_flags(spectra)) is not None:
         missing &= ~named
+    missing &= ~spectra.flagged.all(axis=1, keepdims=True)
     lost = np.count_nonzero(np.isnan(fitted[:, 0]) & weights.any(axis=1))
     warning = f"flagged {lost} of the spectra: too few usable channels for a {model} model"
     modelled = spectra.replace(model=read_only(fitted))

@@ -14,6 +14,9 @@ from edges_archive.analysis.averaging import Weighting, weights
 Band = tuple[float, float]
 Settings = Mapping[str, Any]
 
+# Other pipelines print whole seconds.
+SAME_TIME = np.timedelta64(1, "s")
+
 
 def all_flags(spectra: Spectra) -> Bools | None:
     """Return the union of the flag sets, or None if they flag nothing."""
