@@ -21,6 +21,7 @@ from edges_archive.store._entries import Role
 LAB_UTC_OFFSET_HOURS = -7.0
 
 _OBSERVATION = re.compile(r"receiver_?\d+_\d+_?c_\d{4}_\d+_\d+", re.IGNORECASE)
+_INSTRUMENT_FOLDER = r"(edges[-_ ]?)?(low[23]?|mid|high)([-_ ]?band)?|edges[-_ ]?3"
 _LAB_FOLDERS = ("s11", "spectra", "resistance", "antennas11")
 _CONTAINER = re.compile(r".*\.(7z|zip|tar|tgz|gz|xz|bz2)", re.IGNORECASE)
 _EDGES3_NAME = re.compile(r"(\d{4}_\d{3}_\d{2})(?:_([a-z_]+))?")
@@ -33,8 +34,7 @@ _OF_ONE_SOURCE = ("acq", "gsh5", "vna", "thermistor", "averaged_spectrum")
 def is_ignored(parts: Sequence[str]) -> bool:
     """Say whether a path is marked as not to be used. Give only the parts below what was named."""
     return any(
-        part.lower().endswith((".old", ".invalid"))
-        or stem(part).endswith((".old", ".invalid"))
+        re.search(r"\.(old|invalid)(\.\w{1,4})?$", part.lower())
         or part.startswith("._")
         or part in ("__MACOSX", ".git")
         for part in parts
@@ -108,10 +108,12 @@ def _spectra(
 ) -> Role:
     name = stem(source.name)
     time = _time(name)
-    load, run = source_and_run(name)
-    if load is None and _below(source.parts, ("spectra",)):
-        load, run = source_and_run(source.parts[-2])
-    if load and (run is not None or instrument == "lab" or _in_lab(source, name)):
+    if kind == "acq" and (load := _edges3_load(source, instrument)):
+        return Role(instrument="edges3", source=said or load, layout="edges3", time_utc=time)
+    load, run = _load_and_run(source, "spectra")
+    in_lab = instrument == "lab" or name.endswith("_lab") or metadata.get("site") == "asulab"
+    numbered = run is not None or _below(source.parts, ("spectra",))
+    if in_lab or (numbered and load not in (None, "antenna")):
         layout, observation = _lab_layout(source)
         return Role(
             instrument=instrument or "lab",
@@ -121,31 +123,35 @@ def _spectra(
             run_number=run,
             time_utc=time,
         )
-    # EDGES-3 puts the load where the others put the instrument: in header, name and folder.
-    label = instrument or re.sub(r"^[\d_]+", "", name)
-    load = source_named(label) if instrument or time else None
-    if kind == "acq" and not instrument and not load and len(source.parts) > 3:
-        site, folder, year = source.parts[-4:-1]
-        load = source_named(folder) if site.lower() == "mro" and year.isdigit() else None
-    if load or instrument == "edges3":
-        return Role(instrument="edges3", source=said or load, layout="edges3", time_utc=time)
-    if instrument == "lab" or name.endswith("_lab") or metadata.get("site") == "asulab":
-        return Role(instrument=instrument or "lab", source=said, time_utc=time)
     instrument = instrument or _instrument(source) or ("low" if kind == "acq" else None)
     return Role(instrument=instrument, source=said or "antenna", time_utc=time)
 
 
-def _in_lab(source: Source, name: str) -> bool:
-    return name.endswith("_lab") or bool(_below(source.parts, ("spectra",)))
+def _edges3_load(source: Source, instrument: str | None) -> str | None:
+    """EDGES-3 puts the load where the others put the instrument: in header, name and folder."""
+    if instrument:
+        return source_named(instrument)
+    if found := re.fullmatch(r"\d{4}_\d{3}(?:_\d\d){3}_([a-z_]+)", stem(source.name)):
+        return source_named(found[1])
+    if len(source.parts) > 3 and source.parts[-4].lower() == "mro" and source.parts[-2].isdigit():
+        return source_named(source.parts[-3])
+    return None
+
+
+def _load_and_run(source: Source, folder: str) -> tuple[str | None, int | None]:
+    """Return the load of a lab file, from its name or from a folder of its own."""
+    load, run = source_and_run(stem(source.name))
+    if load is None and _below(source.parts, (folder,)):
+        return source_and_run(source.parts[-2])
+    return load, run
 
 
 def _thermistor(source: Source) -> Role:
-    load, run = source_and_run(stem(source.name))
-    if load is None and _below(source.parts, ("resistance",)):
-        load, run = source_and_run(source.parts[-2])
+    load, run = _load_and_run(source, "resistance")
     layout, observation = _lab_layout(source)
     offset = source.options.utc_offset_hours
-    time = _time(source.name, LAB_UTC_OFFSET_HOURS if offset is None else offset)
+    offset = LAB_UTC_OFFSET_HOURS if offset is None else offset
+    time = _time(source.name, offset) if abs(offset) <= 24 else None
     return Role(source=load, layout=layout, observation=observation, run_number=run, time_utc=time)
 
 
@@ -198,7 +204,7 @@ def _sweep_folder(source: Source) -> Role | None:
     below = _below(source.parts, ("s11",))
     folders = below[:-1] if below else source.parts[-2:-1]
     load, run = source_and_run(folders[0]) if folders else (None, None)
-    if load is None:
+    if load is None or _OBSERVATION.match(folders[0]):
         return None
     layout, observation = _lab_layout(source)
     unnumbered = run is None or len(folders) > 1
@@ -231,7 +237,7 @@ def _sweep_named(name: str, load: str | None) -> str | None:
     joined = "".join(letters)
     if not letters:
         return None
-    if letters[-1] == "input":
+    if "input" in letters:
         standard = _STANDARDS.get(letters[0])
         return f"external_{standard}" if load == "switch" and standard else "device"
     if joined.startswith("external"):
@@ -306,7 +312,7 @@ def _instrument(source: Source) -> str | None:
     if found := instrument_in(source.name):
         return found
     for folder in reversed(source.parts[-4:-1]):
-        if re.fullmatch(r"(edges[-_ ]?)?(low[23]?|mid|high|3)([-_ ]?band)?", folder.lower()):
+        if re.fullmatch(_INSTRUMENT_FOLDER, folder.lower()):
             return instrument_in(folder)
     return None
 

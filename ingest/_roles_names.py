@@ -43,7 +43,7 @@ def words(name: str) -> list[str]:
 
 def stem(name: str) -> str:
     """Return a file's name in lower case, without its suffixes."""
-    return re.sub(r"(\.[a-z][a-z0-9]{1,4})+$", "", name.lower())
+    return re.sub(r"(\.[a-z][a-z0-9]{1,4}|\.7z)+$", "", name.lower())
 
 
 def source_and_run(name: str) -> tuple[str | None, int | None]:

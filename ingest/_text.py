@@ -30,6 +30,7 @@ _PLAIN = str.maketrans(
 )
 _PADDING = ' \t\f\v,;|"\x1a'
 _SEPARATOR_HINT = re.compile(r"sep=.?", re.IGNORECASE)
+_FORMULA_ERROR = re.compile(r"#(DIV/0|N/A|VALUE|REF|NUM|NAME|NULL)\b[!?]?")
 _LEGACY_BYTES = "edges_archive.latin1"
 
 Problem = tuple[int | None, str]
@@ -145,6 +146,9 @@ def _line(number: int, raw: str) -> Line | None:
     text = text.rstrip("\n\x1a")
     if not text.strip(_PADDING) or (number == 1 and _SEPARATOR_HINT.fullmatch(text)):
         return None
+    if "#" in text:
+        # A spreadsheet's error value must not pass for a comment, which would hide its row.
+        text = _FORMULA_ERROR.sub(r"error:\1", text)
     return Line(number, text, ended)
 
 

@@ -24,6 +24,7 @@ _QUOTED_DECIMAL = re.compile(r'"\s*([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)\s*"')
 _POINT = re.compile(r"\d\.\d")
 _SEPARATING_COMMA = re.compile(r",(?!\d)|(?<!\d),")
 _NUMBER = re.compile(r"[-+]?(\d*)(?:\.(\d*))?(?:[eE]([-+]?\d+))?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,. '])\d{3}(?:\1\d{3})*((?!\1)[.,]\d+)?")
 _UNIT = re.compile(r"(?<![a-z])([kmg]?hz)(?![a-z])")
 # A number with this many decimals that lost some more is still right to a part in 1e11.
 _ENOUGH_DECIMALS = 12
@@ -86,6 +87,18 @@ def number(text: str) -> float | None:
     return value if math.isfinite(value) and "_" not in text and text.isascii() else None
 
 
+def ungrouped(cell: str, row: Sequence[str]) -> str:
+    """Return a cell without separators of thousands, where it or its row shows that they are."""
+    found = _GROUPED.fullmatch(cell)
+    if found is None:
+        return cell
+    mark = found[1]
+    # 17,181 is ambiguous by itself, but not beside 0.0255.
+    other = re.compile(rf"[-+]?\d+{'[.]' if mark == ',' else ','}(\d\d?|\d{{4,}})")
+    is_clear = found[2] or mark in " '" or cell.count(mark) > 1 or any(map(other.fullmatch, row))
+    return cell.replace(mark, "") if is_clear else cell
+
+
 def glimpse(source: Source) -> Glimpse:
     """Return what the start of a file shows of a table of numbers."""
     return _glimpse(head_lines(source))
@@ -133,7 +146,7 @@ def read_rows(
     return Rows(np.frombuffer(values).reshape(-1, width), numbers)
 
 
-def is_cut(line: Line, last: str, above: Collection[str], problems: Problems) -> bool:
+def is_cut(line: Line, last: str, above: Sequence[str], problems: Problems) -> bool:
     """Judge a number that ends a file without a line end, by the numbers above it.
 
     One that is cut short still parses. Where its column does not show whether it was, the
@@ -144,21 +157,12 @@ def is_cut(line: Line, last: str, above: Collection[str], problems: Problems) ->
     shape, shapes = _shape(last), [_shape(token) for token in above]
     if set(shapes) == {shape}:
         return False
-    decimals, exponent = shape
-    if exponent:
-        cut = exponent < min((length for _, length in shapes if length), default=0)
-    elif shapes and shapes[-1][1]:
-        # Without its exponent, a number lies between 1 and 10.
-        cut = 1 <= abs(number(last) or 0) < 10 or all(length for _, length in shapes)
-    else:
-        fewest = min((count for count, _ in shapes), default=0)
-        known = len(shapes) >= 10 or fewest >= 4
-        cut = known and decimals < (fewest if len(set(shapes)) == 1 else min(fewest, 11))
-    if last.endswith(".") and not any(token.endswith(".") for token in above):
+    if _is_stump(last, above):
         return True
-    if not cut and (exponent or decimals < _ENOUGH_DECIMALS or 1 <= abs(number(last) or 0) < 10):
+    decimals, exponent = shape
+    if exponent or decimals < _ENOUGH_DECIMALS or _could_be_mantissa(last):
         problems.add(line.number, f"there is no line end, so {shown(last)} may be cut short")
-    return cut
+    return False
 
 
 def frequencies_mhz(
@@ -233,6 +237,27 @@ def _is_title(tokens: list[str]) -> bool:
     if 2 * len(numbers) == len(tokens):
         return not any("." in token for token in numbers) and number(tokens[0]) is None
     return 2 * len(numbers) < len(tokens)
+
+
+def _is_stump(last: str, above: Sequence[str]) -> bool:
+    """Say whether a number is spelt as none above it is, in a way that a cut would explain."""
+    (decimals, exponent), shapes = _shape(last), [_shape(token) for token in above]
+    if not shapes:
+        return False
+    if exponent:
+        return exponent < min((length for _, length in shapes if length), default=0)
+    if all(length for _, length in shapes) or (last[-1] in ".," and above[-1][-1] not in ".,"):
+        return True
+    small = shapes[-1][1] or all(abs(number(token) or 0) < 0.1 for token in above)
+    if small and _could_be_mantissa(last):
+        return True
+    fewest = min(count for count, length in shapes if not length)
+    is_habit = len(shapes) >= (3 if len(set(shapes)) == 1 else 10) or fewest >= 4
+    return decimals < fewest and is_habit
+
+
+def _could_be_mantissa(token: str) -> bool:
+    return 1 <= abs(number(token) or 0) < 10
 
 
 def _shape(token: str) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from edges_archive.ingest._formats import (
     averaged,
+    beam_exports,
     beams,
     gsh5,
     imported,
@@ -26,7 +27,7 @@ READERS: tuple[Reader, ...] = (
     metadata.READER,
     beams.TABLE,
     beams.FAR_FIELD,
-    beams.EXPORT,
+    beam_exports.READER,
     vna.READER,
     thermistor.READER,
     logs.NAMED,

@@ -187,7 +187,7 @@ def _read_coded_log(source: Source) -> Parsed:
             if time is None and not _HOUR.fullmatch(" ".join(fields(line.text))):
                 readings.problems.add(line.number, f"{shown(line.text)} is garbled; it was skipped")
         elif found is None:
-            if _is_damage(line, started=bool(sensors)):
+            if _is_damage(line, started=bool(times or sensors)):
                 readings.problems.add(line.number, f"{shown(line.text)} is garbled; it was skipped")
         elif time is None or found[0] in codes:
             # A code that comes twice belongs to an entry whose date line was lost.

@@ -20,7 +20,8 @@ def _recognises(source: Source) -> bool:
     freq = seen.column(0)
     small = all(0 <= value < 0.1 for value in seen.column(1))
     in_folder = "loss" in (part.lower() for part in source.parts[-3:-1])
-    unnamed = all(line.lstrip().startswith("#") for line in seen.preamble.splitlines())
+    # A header that names the columns and says nothing of a loss is of something else.
+    unnamed = not re.search("freq|hz", seen.preamble) or "ground" in source.name.lower()
     return small and (in_folder or (unnamed and 10 <= freq[0] < freq[-1] < 500))
 
 

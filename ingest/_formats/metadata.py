@@ -11,6 +11,7 @@ from edges_archive.ingest._reader import HEAD_BYTES, Parsed, Reader, Source
 from edges_archive.ingest._roles_names import stem
 from edges_archive.ingest._text import decoded, shown
 from edges_archive.ingest._text_numbers import number
+from edges_archive.ingest._text_times import stamp_of
 
 MAX_NODES = 10_000
 MAX_DEPTH = 20
@@ -45,6 +46,9 @@ def _read(source: Source) -> Parsed:
     if not isinstance(document, dict):
         raise source.refuse("metadata must be lines of 'key: value', with a space after the colon")
     _require_numbers(source, document)
+    stamp = stamp_of(str(document.get("date", "")))
+    if stamp and len(days := {f"{day:%Y-%m-%d}" for day in (stamp.mdy, stamp.dmy) if day}) == 1:
+        document["date"] = days.pop()
     return Parsed("metadata", metadata=document)
 
 

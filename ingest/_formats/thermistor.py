@@ -15,7 +15,14 @@ from edges_archive.ingest._reader import Parsed, Reader, Source
 from edges_archive.ingest._roles import LAB_UTC_OFFSET_HOURS
 from edges_archive.ingest._roles_names import time_in
 from edges_archive.ingest._text import Line, Problems, cells, delimiter_of, head_lines, lines, shown
-from edges_archive.ingest._text_numbers import CUT_ROW, glimpse, is_cut, number, read_rows
+from edges_archive.ingest._text_numbers import (
+    CUT_ROW,
+    glimpse,
+    is_cut,
+    number,
+    read_rows,
+    ungrouped,
+)
 from edges_archive.ingest._text_times import (
     Order,
     Stamp,
@@ -142,7 +149,7 @@ def _readings(source: Source, layout: _Layout, problems: Problems) -> Iterator[_
             problems.add(line.number, CUT_ROW)
         else:
             try:
-                yield _reading(line, row, layout)
+                yield _reading(line, row, layout, problems)
                 ends.append(row[-1])
             except ValueError as error:
                 problems.add(line.number, f"{error}; the row was dropped")
@@ -152,7 +159,7 @@ def _cut(line: Line, row: list[str], ends: deque[str], problems: Problems) -> bo
     return number(row[-1]) is not None and is_cut(line, row[-1], ends, problems)
 
 
-def _reading(line: Line, row: list[str], layout: _Layout) -> _Reading:
+def _reading(line: Line, row: list[str], layout: _Layout, problems: Problems) -> _Reading:
     columns = layout.columns
     # Trailing cells may be empty, but cells that are lost would shift the others.
     if len(row) > layout.width or line.text.count(layout.delimiter) < layout.width - 1:
@@ -166,10 +173,13 @@ def _reading(line: Line, row: list[str], layout: _Layout) -> _Reading:
     if stamp is None:
         raise ValueError(f"{shown(text)} is not a date and a time")
     cell = row[columns["load"]]
-    ohm = _with_unit(cell) if layout.fluke else number(cell)
+    ohm = _with_unit(cell) if layout.fluke else number(ungrouped(cell, row))
     if ohm is None or not 1 <= ohm < 1e9:
         raise ValueError(f"{shown(cell)} is not a thermistor's resistance")
     sensors = {name: number(row[at]) for name, at in columns.items() if name in _SENSOR_POSITIONS}
+    for name, value in sensors.items():
+        if value is None and (cell := row[columns[name]]):
+            problems.add(line.number, f"{name} is {shown(cell)}, not a number; it is now null")
     return _Reading(line.number, text, stamp, ohm, sensors)
 
 

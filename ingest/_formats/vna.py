@@ -57,7 +57,7 @@ def _recognises(source: Source) -> bool:
     seen = glimpse(source)
     head = [_words(line.text) for line in head_lines(source)[:60]]
     if ["begin"] in head:
-        return bool(seen.rows) and seen.width <= 9
+        return any(len(words) > 1 and None not in map(number, words[:2]) for words in head)
     options = (_options(words[1:]) for words in head if words[:1] == ["#"])
     if any(found and found.notation for found in options):
         return bool(seen.rows)

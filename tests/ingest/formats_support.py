@@ -37,10 +37,10 @@ def assert_same_tables(parsed, expected):
         np.testing.assert_equal(table(parsed, name), table(expected, name))
 
 
-def role(path, kind, instrument=None, metadata=None, **options):
+def role(path, kind, header=None, **options):
     """Return the fields that are set in the role of a path, which need not exist."""
     source = Source(Path(path), Path(path).parts, path, b"", ReadOptions(**options))
-    found = role_of(source, kind, instrument, None, metadata or {})
+    found = role_of(source, kind, header, None, {})
     values = {name: getattr(found, name) for name in found.__struct_fields__}
     return {name: value for name, value in values.items() if value is not None}
 

@@ -1,0 +1,90 @@
+"""Gains on the grid of azimuth and elevation that every beam format fills."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edges_archive.ingest._reader import Parsed, Source
+from edges_archive.ingest._text import Problems
+from edges_archive.ingest._text_numbers import (
+    Rows,
+    require,
+    require_increasing,
+)
+
+Floats = NDArray[np.float64]
+
+_HIGHEST_DB = 100
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The gain at one frequency: a row per azimuth, from the horizon to the zenith."""
+
+    line: int
+    freq_mhz: float
+    azimuth_deg: Floats
+    gain: Floats
+
+
+class IncompleteError(Exception):
+    """A plane lacks some of its rows."""
+
+
+def on_grid(source: Source, theta: Floats, phi: Floats, gain: Floats) -> tuple[Floats, Floats]:
+    """Arrange gains at zenith angles and azimuths, in any order, as azimuth by elevation."""
+    if np.abs(theta).max() > 360.001 or np.abs(phi).max() > 720:
+        raise source.refuse("an angle is out of range")
+    theta, phi = theta.round(4), phi.round(4)
+    if theta.min() < 0:
+        # Cuts through the zenith: a negative theta is on the opposite side.
+        zenith = theta == 0
+        phi = np.concatenate([np.where(theta < 0, phi + 180, phi), phi[zenith] + 180])
+        theta, gain = np.abs(np.append(theta, theta[zenith])), np.append(gain, gain[zenith])
+    # 360 repeats 0, which a beam that is split over several files has in another.
+    spare = (phi == 360) & (np.ptp(phi) < 180)
+    kept = (theta <= 90) & ~spare
+    zenith_deg, column = np.unique(theta[kept], return_inverse=True)
+    azimuth_deg, row = np.unique(phi[kept] % 360, return_inverse=True)
+    steps = len(zenith_deg)
+    if steps < 2 or not np.allclose(zenith_deg, np.linspace(0, 90, steps), atol=1e-3):
+        raise IncompleteError("theta does not cover 0 to 90 degrees in equal steps")
+    cells, first = np.unique(row * steps + column, return_index=True)
+    if len(cells) != len(azimuth_deg) * steps:
+        raise IncompleteError("some pairs of theta and phi are missing")
+    gaps = np.diff(azimuth_deg)
+    if len(gaps) and np.ptp(gaps) > 1e-3:
+        raise source.refuse("phi does not rise in equal steps")
+    return azimuth_deg, gain[kept][first].reshape(-1, steps)[:, ::-1]
+
+
+def is_full_circle(azimuth_deg: Floats) -> bool:
+    return len(azimuth_deg) > 2 and abs(np.ptp(azimuth_deg[:2]) * len(azimuth_deg) - 360) < 0.1
+
+
+def from_db(source: Source, gain_db: Floats, rows: Rows) -> Floats:
+    require(source, gain_db < _HIGHEST_DB, rows.lines, f"a gain is over {_HIGHEST_DB} dB")
+    return 10 ** (gain_db / 10)
+
+
+def parsed_beam(
+    source: Source,
+    planes: list[Plane],
+    problems: Problems,
+    options: dict[str, float | str] | None = None,
+) -> Parsed:
+    freq_mhz = np.array([plane.freq_mhz for plane in planes])
+    require_increasing(source, freq_mhz, [plane.line for plane in planes])
+    for plane, other in itertools.pairwise(planes):
+        same = plane.gain.shape == other.gain.shape
+        if not (same and np.array_equal(plane.azimuth_deg, other.azimuth_deg)):
+            raise source.refuse("this frequency has other angles than the one before", other.line)
+    azimuth_deg = planes[0].azimuth_deg
+    table = {
+        "freq_mhz": np.repeat(freq_mhz, len(azimuth_deg)),
+        "azimuth_deg": np.tile(azimuth_deg, len(planes)),
+        "gain": np.concatenate([plane.gain for plane in planes]),
+    }
+    return Parsed("beam", {"beams": table}, problems=problems.listed(), options=options or {})
