@@ -13,7 +13,7 @@ class Lane:
     """
 
     def __init__(self, backlog: int) -> None:
-        self._backlog = backlog
+        self.backlog = backlog
         self._executor = ThreadPoolExecutor(1) if backlog else None
         self._waiting: deque[Future[Any]] = deque()
 
@@ -22,7 +22,7 @@ class Lane:
         if self._executor is None:
             function(*arguments)
         else:
-            self.wait(self._backlog - 1)
+            self.wait(self.backlog - 1)
             self._waiting.append(self._executor.submit(function, *arguments))
 
     def wait(self, left: int = 0) -> None:

@@ -2,8 +2,9 @@
 
 import codecs
 import hashlib
+import io
+import itertools
 from collections.abc import Callable, Iterator
-from typing import BinaryIO
 
 from edges_archive.store._lane import Lane
 
@@ -26,7 +27,11 @@ class Input:
     """An open file. ``sha256``, ``size`` and ``odd_byte`` hold once ``chunks`` has ended."""
 
     def __init__(
-        self, stream: BinaryIO, head: bytes, lane: Lane, advance: Callable[[int], None] | None
+        self,
+        stream: io.BufferedReader,
+        head: bytes,
+        lane: Lane,
+        advance: Callable[[int], None] | None,
     ) -> None:
         self.encoding = wide_encoding(head)
         self.size = 0
@@ -34,8 +39,8 @@ class Input:
         self.odd_byte = b""  # half a character, at the end of a cut UTF-16 file
         self._stream, self._lane, self._advance = stream, lane, advance
 
-    def chunks(self) -> Iterator[bytes]:
-        """Yield the text, in pieces that are never empty."""
+    def chunks(self) -> Iterator[bytes | memoryview]:
+        """Yield the text, in pieces that are never empty and last until the next is taken."""
         if self.encoding is None:
             yield from self._read()
             return
@@ -48,9 +53,16 @@ class Input:
         if text := decoder.decode(b"", final=True):
             yield text.encode(errors=LOSSLESS)
 
-    def _read(self) -> Iterator[bytes]:
+    def _read(self) -> Iterator[memoryview]:
         digest = hashlib.sha256()
-        while chunk := self._stream.read(READ_BYTES):
+        # Fresh pages cost a tenth of the time. So buffers take turns, and one large allocation,
+        # once freed, stops glibc from handing the scanner's memory back after every chunk.
+        bytes(8 * READ_BYTES)
+        buffers = (memoryview(bytearray(READ_BYTES)) for _ in range(self._lane.backlog + 1))
+        for buffer in itertools.cycle(buffers):
+            chunk = buffer[: self._stream.readinto(buffer)]
+            if not chunk:
+                break
             self._lane.call(digest.update, chunk)
             self.size += len(chunk)
             if self._advance:

@@ -65,7 +65,7 @@ class LimitError(Exception):
 class Scanner:
     """Yields the tokens of text that arrives in chunks. ``line`` is the cursor's, from 1."""
 
-    def __init__(self, chunks: Iterator[bytes]) -> None:
+    def __init__(self, chunks: Iterator[bytes | memoryview]) -> None:
         self._chunks = chunks
         self._data = b""
         self._at = 0

@@ -78,7 +78,7 @@ def store_acq(
     assembler, rows = Assembler(), _Rows()
     with (
         source.path.open("rb") as stream,
-        contextlib.closing(Lane(16 if threads > 1 else 0)) as hashing,
+        contextlib.closing(Lane(8 if threads > 1 else 0)) as hashing,
         TileWriter(root, threads) as tiles,
     ):
         raw = Input(stream, source.head, hashing, advance)

@@ -97,19 +97,19 @@ class _Block:
 class TileWriter:
     """Takes a file's cycles in order. Blocks wait in scratch until ``finish`` names them.
 
-    With several threads, a full block is hashed and written while the next is encoded.
+    With several threads, a full block is laid out, hashed and written while the next is encoded.
     """
 
     def __init__(self, root: Path, threads: int = 1) -> None:
         self._root = root
         self._cleanup = contextlib.ExitStack()
-        self._lane = Lane(2 if threads > 1 else 0)
+        self._lane = Lane(1 if threads > 1 else 0)
         self._block: _Block | None = None
         self._cycles = 0
         self._written: list[tuple[Path, Blob]] = []
         # Reused, because touching fresh memory costs as much as filling it.
-        self._pages = _buffer()
-        self._files = [_buffer() for _ in range(2 if threads > 1 else 1)]
+        self._pages = [_buffer() for _ in range(2 if threads > 1 else 1)]
+        self._file = _buffer()
 
     def __enter__(self) -> Self:
         return self
@@ -126,7 +126,7 @@ class TileWriter:
         block = self._block
         if block is None or block.channels != channels or block.cycles == block.capacity:
             self._flush()
-            block = self._block = _Block(self._pages, self._cycles, channels)
+            block = self._block = _Block(self._pages[0], self._cycles, channels)
         self._cycles += 1
         return block.add(spectra)
 
@@ -134,7 +134,7 @@ class TileWriter:
         """Move the blocks into the archive. They are part of it once a commit names them."""
         self._flush()
         self._lane.wait()
-        del self._pages, self._files
+        del self._pages, self._file
         blobs = []
         for scratch, blob in self._written:
             path = f"tables/{TILES.name}/{file_id}-{blob.sha256[:24]}.parquet"
@@ -145,12 +145,12 @@ class TileWriter:
     def _flush(self) -> None:
         block, self._block = self._block, None
         if block is not None:
-            self._lane.wait(1)
-            self._files.reverse()
             scratch = self._cleanup.enter_context(_disk.scratch_path(self._root))
-            self._lane.call(self._write, scratch, block, *block.assemble(self._files[0]))
+            self._lane.call(self._write, scratch, block)
+            self._pages.reverse()  # the other is free: the lane runs at most one block behind
 
-    def _write(self, scratch: Path, block: _Block, data: memoryview, footer_sha256: str) -> None:
+    def _write(self, scratch: Path, block: _Block) -> None:
+        data, footer_sha256 = block.assemble(self._file)
         blob = Blob(
             table=TILES.name,
             path="",

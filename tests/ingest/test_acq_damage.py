@@ -168,7 +168,7 @@ def test_write_then_read_is_the_identity(cycles, channels, writer, seconds, read
     k, lines = make(cycles, channels, seconds, writer, start)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_input, "READ_BYTES", read_bytes)
-        result = ingest(b"".join(lines).decode().encode(encoding))
+        result = ingest(b"".join(lines).decode().encode(encoding), threads=1 + cycles % 2)
     assert result.holds(k)
     assert result.stored.problems == []
     assert np.array_equal(result.stored.cycles["time_utc"], start + 39 * np.arange(cycles))
