@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -49,7 +50,7 @@ class Standard:
     def _termination(self, freq_hz: Floats) -> Complexes:
         omega = 2 * np.pi * freq_hz
         if self.capacitance_f:
-            admittance = 1j * omega * polyval(freq_hz, self.capacitance_f) * REFERENCE_OHM
+            admittance: Any = 1j * omega * polyval(freq_hz, self.capacitance_f) * REFERENCE_OHM
             return (1 - admittance) / (1 + admittance)
         reactance = omega * polyval(freq_hz, self.inductance_h or (0.0,))
         return _reflection(self.resistance_ohm + 1j * reactance)
@@ -107,5 +108,5 @@ def positive_frequencies(freq_mhz: ArrayLike) -> Floats:
     return freq
 
 
-def _reflection(impedance_ohm: Complexes) -> Complexes:
+def _reflection(impedance_ohm: Any) -> Complexes:
     return (impedance_ohm - REFERENCE_OHM) / (impedance_ohm + REFERENCE_OHM)

@@ -31,8 +31,8 @@ def reach_coefficients(q: ArrayLike, source: ArrayLike, receiver: ArrayLike) -> 
     A source's temperature is the sum of each times the receiver's temperature of the same name.
     """
     ka, ku, kc, ks = noise_wave_factors(source, receiver)
-    terms = {"x_ns": np.asarray(q), "x_load": 1.0, "x_unc": -ku, "x_cos": -kc, "x_sin": -ks}
-    return {name: term / ka for name, term in terms.items()}
+    terms = {"x_ns": q, "x_load": 1.0, "x_unc": -ku, "x_cos": -kc, "x_sin": -ks}
+    return {name: np.asarray(term) / ka for name, term in terms.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -176,7 +176,7 @@ def turning_points(loads: Iterable[Load], receiver: Complexes) -> float:
     """Count the turning points of Kc and Ks: their mean, for the source that has the most."""
     factors = [noise_wave_factors(load.reflection, receiver)[2:] for load in loads]
     swing = _SMALLEST_SWING * np.abs(factors).max()
-    return max(np.mean([_turns(curve, swing) for curve in pair]) for pair in factors)
+    return max(_turns(kc, swing) + _turns(ks, swing) for kc, ks in factors) / 2
 
 
 def _turns(curve: Floats, swing: float) -> int:

@@ -19,12 +19,16 @@ _FIGURES = ("delay_ns", "rms_k", "condition_number", "turning_points")
 
 
 def solver_inputs(
-    loads: Mapping[str, Columns], temperatures: Mapping[str, Columns], s11: Mapping[str, Columns]
+    loads: Mapping[str, Columns],
+    temperatures: Mapping[str, Columns],
+    s11: Mapping[str, Columns],
+    *,
+    weighted: bool = False,
 ) -> tuple[Floats, dict[str, Load], Complexes]:
     """Return a solver's three arguments, from the tables of the three roles of these names.
 
     Every source with both a spectrum and a reflection is there. The hot load's cable is at the
-    ambient load's temperature.
+    ambient load's temperature. Usable values count equally, or if ``weighted`` by their cycles.
     """
     modelled = curves(s11["modelled_reflections"])
     freq, receiver = modelled["receiver"]
@@ -39,6 +43,7 @@ def solver_inputs(
         if name == "hot_load" and CABLE[0] in modelled:
             gain = TwoPort(*(modelled[part][1] for part in CABLE)).gain(reflection)
         q, weights = spectrum["q"][rows], spectrum["nsamples"][rows]
+        weights = weights if weighted else weights > 0
         sources[name] = Load(q, reflection, kelvin[name], gain, kelvin["ambient"], weights)
     return freq, sources, receiver
 

@@ -69,7 +69,8 @@ def loads(
     smooth_mhz = smooth_range_mhz or (band_mhz[0] - _MARGIN_MHZ, band_mhz[1] + _MARGIN_MHZ)
     label, members = ("", files) if join_observations else _observation(files, observation)
     chosen = _by_source(members, runs or {})
-    means, warnings = {}, []
+    means: dict[str, tuple[_Mean, Spectra]] = {}
+    warnings = []
     for source, own in chosen.items():
         try:
             if any(file.kind == "averaged_spectrum" for file in own):

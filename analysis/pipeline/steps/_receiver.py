@@ -1,6 +1,5 @@
 """Solving for a receiver's calibration, and applying it."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -67,13 +66,11 @@ def receiver(
     assumes equal `noise` in Q or in temperature, or takes each source's from its residuals.
     `weighted` counts each value by its number of cycles.
     """
-    freq, available, reflection = solver_inputs(loads, temperatures, s11)
+    freq, available, reflection = solver_inputs(loads, temperatures, s11, weighted=weighted)
     for name in sources:
         if name not in available:
             raise ValueError(f"no spectrum and sweep of {name!r}; {suggest(name, available)}")
     chosen = {name: available[name] for name in sources}
-    if not weighted:
-        chosen = {n: dataclasses.replace(s, weights=s.weights > 0) for n, s in chosen.items()}
     options: dict[str, Any] = {"noise": noise}
     if solver == "iterative":
         options = {"iterations": iterations, "smooth_in_loop": smooth_in_loop, "hot_loss": hot_loss}

@@ -46,7 +46,7 @@ def antenna_s11(
 
 
 @step(version="1", provides="antenna_s11")
-def table_antenna_s11(table: Annotated[File, "kind = 'legacy_s11'"]) -> Tables:
+def table_antenna_s11(table: Annotated[File, "kind = 'reflection_table'"]) -> Tables:
     """Take the antenna's reflection from a smooth table, as it stands."""
     freq, (values,) = read_sweeps([table])
     return {"modelled_reflections": stack([curve_columns("antenna", freq, values)])}
