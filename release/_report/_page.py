@@ -1,0 +1,120 @@
+"""Putting chapters into a page, and a page or a figure into a file."""
+
+import base64
+import datetime
+import hashlib
+import itertools
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from edges_archive.release import figures
+from edges_archive.release._export._output import whole_file
+from edges_archive.release._report._holdings import archive_chapter
+from edges_archive.release._report._parts import Snapshot, inline_svg
+from edges_archive.release._report._run import run_chapter
+from edges_archive.release.figures._holdings import parse_night
+from edges_archive.release.figures._source import NothingToDrawError
+from edges_archive.release.figures._style import ArchiveFigure, encoded
+from edges_archive.store._entries import Run
+from edges_archive.store._errors import ArchiveError, SelectionError
+from edges_archive.store._store import Store
+
+Night = str | datetime.date | None
+
+_HERE = Path(__file__).parent
+_PAGES, _FIGURES = ("html", "htm"), ("png", "pdf", "svg")
+
+
+def render_report(
+    store: Store, runs: Iterable[Run | str] = (), *, night: Night = None, title: str | None = None
+) -> str:
+    """Return the page about these runs, or about the archive if there are none.
+
+    The same data give the same bytes: the page holds no date of making and no local path.
+    """
+    archive = Snapshot(store)
+    date = None if night is None else parse_night(night)
+    found = [archive.state.find_run(run) if isinstance(run, str) else run for run in runs]
+    chapters = [run_chapter(archive, run, date) for run in found] or [
+        archive_chapter(archive, date)
+    ]
+    style, script = (_HERE.joinpath(n).read_text("utf-8") for n in ("report.css", "report.js"))
+    return _template().render(
+        title=title,
+        chapters=chapters,
+        style=Markup(style),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def write_report(store: Store, run: str | None, out: Path, night: Night) -> None:
+    """Write the page, or only the headline figure if ``out`` is named as an image."""
+    form = out.suffix.lower().lstrip(".")
+    if form not in (*_PAGES, *_FIGURES):
+        raise ArchiveError(f"{out}: name the file .html, or .png, .pdf or .svg for one figure")
+    if out.is_dir():
+        raise ArchiveError(f"{out} is a folder; name a file")
+    if store.is_release and out.resolve().is_relative_to(store.root.parent):
+        raise ArchiveError(f"{out} is inside the release, which must not change")
+    if form in _PAGES:
+        content = render_report(store, [] if run is None else [run], night=night).encode()
+    else:
+        content = encoded(_headline(Snapshot(store), run, night), form)
+    with whole_file(out) as partial:
+        partial.write_bytes(content)
+
+
+def _headline(archive: Snapshot, run: str | None, night: Night) -> ArchiveFigure:
+    if night is not None:
+        if run is not None:
+            raise ArchiveError("a figure shows a run or a night's waterfall; give only one of them")
+        return figures.waterfall(archive, night)
+    if run is None:
+        return figures.coverage(archive)
+    stored = archive.state.find_run(run)
+    label = f"{stored.run}@{stored.version}"
+    for draw in (
+        figures.variations,
+        figures.spectrum,
+        figures.night_residuals,
+        figures.calibration_temperatures,
+    ):
+        try:
+            return draw(archive, label)
+        except NothingToDrawError:
+            continue
+    raise SelectionError(f"run {label} has no spectrum, calibration or variations to draw")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_HERE),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    numbers = itertools.count(1)
+    environment.filters["svg"] = lambda svg: inline_svg(svg, f"s{next(numbers)}")
+    environment.filters["cell"] = _cell
+    environment.filters["data"] = _data
+    return environment.get_template("report.html.j2")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return "" if value is None else f"{value:,}" if type(value) is int else str(value)
+
+
+def _data(value: dict[str, Any]) -> Markup:
+    """Return JSON that cannot end the script element that holds it."""
+    own = {key: item for key, item in value.items() if key != "sql"}
+    return Markup(json.dumps(own, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"))

@@ -1,0 +1,130 @@
+"""What a page is made of, and the archive as a page sees it."""
+
+import functools
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from markupsafe import Markup
+
+from edges_archive.catalog._catalog import Catalog
+from edges_archive.release.figures._source import NothingToDrawError, Source
+from edges_archive.release.figures._style import ArchiveFigure, encoded
+from edges_archive.store._store import Store
+
+MOST_ROWS = 200
+
+
+class Snapshot:
+    """One commit of an archive. It remembers small results, since figures ask the same things."""
+
+    def __init__(self, store: Store) -> None:
+        self.state = store.state()
+        self._store = store
+        self._catalog = Catalog(store.root, self.state)
+        self.sql = functools.cache(self._sql)
+
+    def _sql(self, query: str) -> Any:
+        with self._catalog.query(query) as result:
+            return result.to_arrow_table()
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, with a second layout for wide screens if it has one."""
+
+    heading: str
+    caption: str
+    sql: Sequence[str]
+    svg: str
+    wide_svg: str = ""
+    table: "Table | None" = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of values, and how many more there are."""
+
+    heading: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    sql: Sequence[str] = ()
+    more: int = 0
+
+
+@dataclass
+class Section:
+    """One titled part of a chapter. ``nights`` is the data of a night picker."""
+
+    heading: str
+    pictures: list[Picture] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    nights: dict[str, Any] | None = None
+    provenance: dict[str, Any] | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.pictures or self.tables or self.nights or self.provenance)
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """All about one run, or about the archive."""
+
+    kind: str
+    title: str
+    description: str
+    facts: dict[str, str]
+    warnings: Sequence[str]
+    sections: Sequence[Section]
+
+
+def picture(figure: ArchiveFigure) -> Picture:
+    """Return a figure as it goes into a page."""
+    return Picture(figure.heading, figure.caption, figure.sql, encoded(figure, "svg").decode())
+
+
+def pictures(drawers: Iterable[Callable[..., ArchiveFigure]], *arguments: Any) -> list[Picture]:
+    """Draw these figures, leaving out those with nothing to show."""
+    drawn = []
+    for draw in drawers:
+        try:
+            drawn.append(picture(draw(*arguments)))
+        except NothingToDrawError:
+            continue
+    return drawn
+
+
+def tables(archive: Snapshot, heading: str, sql: str, fewest: int = 1) -> list[Table]:
+    """Return a query's result as a table without its empty columns, or none if it is too short."""
+    source = Source(archive)
+    rows = source.rows(sql)
+    if len(rows) < fewest:
+        return []
+    names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    cells = [[row[name] for name in names] for row in rows[:MOST_ROWS]]
+    return [Table(heading, names, cells, source.queries, len(rows) - len(cells))]
+
+
+_TAG = re.compile(r"<[^>]*>")
+_LONG_NUMBER = re.compile(r"(\.\d\d)\d+")
+
+
+def inline_svg(svg: str, prefix: str) -> Markup:
+    """Return matplotlib's SVG, which has escaped its text, smaller and fit to share a page."""
+    svg = re.sub(r"<(style|metadata)\b.*?</\1>", "", svg[svg.index("<svg") :], flags=re.DOTALL)
+    ids: dict[str, int] = {}
+
+    def renamed(found: re.Match[str]) -> str:
+        return f"{found[1]}{prefix}-{ids.setdefault(found[2], len(ids))}"
+
+    def tidied(found: re.Match[str]) -> str:
+        tag = " ".join(found[0].split())
+        tag = re.sub(
+            r'^<g id="[^"]*"| xmlns(:\w+)?="[^"]*"', lambda m: "<g" * (m[0][0] == "<"), tag
+        )
+        tag = re.sub(r'( id="|href="#|url\(#)([^")]+)', renamed, tag)
+        tag = re.sub(r"font-family: [^;\"]*;? ?", "", tag)
+        return re.sub(r' (d|x|y)="[^"]*"', lambda m: _LONG_NUMBER.sub(r"\1", m[0]), tag)
+
+    return Markup(re.sub(r">\s*\n\s*<", "><", _TAG.sub(tidied, svg)).strip())

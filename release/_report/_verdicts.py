@@ -1,0 +1,188 @@
+"""Why each night was kept or dropped, as the data behind the page's night picker."""
+
+import contextlib
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from edges_archive.release.figures._nights import frequency_sql, is_imported, residuals_sql
+from edges_archive.release.figures._source import NothingToDrawError, RunSource
+from edges_archive.release.figures._style import MILLI, counted
+
+# The unit of each built-in filter's statistic, and the factor that leads to it.
+_UNITS = {"night_rms": (" mK", MILLI)}
+_FINEST_K = 1e-4
+
+
+@dataclass
+class Night:
+    """One night of a run. ``rows`` are each step's name, finding, and whether it removed any."""
+
+    date: str
+    label: str
+    kept: bool = True
+    why: str = ""
+    rows: list[tuple[str, str, bool]] = field(default_factory=list)
+
+    def drop(self, why: str) -> None:
+        """Record the first reason that the night is not in the average."""
+        if self.kept:
+            self.kept, self.why = False, why
+
+
+def nights_of(source: RunSource) -> dict[Any, Night]:
+    """Return a run's nights in order, keyed by date, or by time if they were imported."""
+    stamp = "time_utc" if is_imported(source) else "night"
+    nights: dict[Any, Night] = {}
+    if stamp == "night":
+        _cycles(source, nights)
+    _spectra(source, stamp, nights)
+    _channels(source, stamp, nights)
+    _resampled(source, nights)
+    order = {name: place for place, name in enumerate(source.steps)}
+    shared = Counter(night.date for night in nights.values())
+    for key, night in nights.items():
+        night.rows.sort(key=lambda row: order.get(row[0], -1))
+        night.why = night.why or "No filter dropped it."
+        if shared[night.date] > 1:
+            night.label = f"{key:%Y-%m-%d %H:%M:%S}"
+    return dict(sorted(nights.items()))
+
+
+def _night(nights: dict[Any, Night], stamp: Any) -> Night:
+    date = f"{stamp:%Y-%m-%d}"
+    return nights.setdefault(stamp, Night(date, date))
+
+
+def _cycles(source: RunSource, nights: dict[Any, Night]) -> None:
+    totals = source.rows(f"""
+        SELECT night, count(*) AS selected, count(*) FILTER (kept) AS kept
+        FROM history.selections WHERE {source.own} GROUP BY ALL ORDER BY ALL""")
+    for row in totals:
+        night = _night(nights, row["night"])
+        finding = f"{row['kept']:,} of {counted(row['selected'], 'selected cycle')} passed"
+        night.rows.append(("selection", f"{finding} every filter", not row["kept"]))
+        if not row["kept"]:
+            night.drop(f"The filters on cycles rejected all {row['selected']:,} of them.")
+    for row in source.rows(f"""
+        SELECT night, filter, count(*) FILTER (flagged) AS flagged
+        FROM history.integration_flags WHERE {source.own} GROUP BY ALL ORDER BY ALL"""):
+        finding = f"rejected {counted(row['flagged'], 'cycle')}"
+        nights[row["night"]].rows.append((row["filter"], finding, row["flagged"] > 0))
+
+
+def _spectra(source: RunSource, stamp: str, nights: dict[Any, Night]) -> None:
+    for view in ("night_models", "night_spectra", "day_spectra"):
+        usable = source.rows(f"""
+            SELECT {stamp} AS stamp, bool_or(NOT flagged) AS usable FROM history.{view}
+            WHERE {source.own} AND night IS NOT NULL GROUP BY ALL ORDER BY ALL""")
+        if usable:
+            break
+    for row in usable:
+        _night(nights, row["stamp"])
+    verdicts = source.rows(f"""
+        WITH judged AS (
+            SELECT *, bool_or(flagged) OVER (PARTITION BY night, time_utc, lst_bin_hours) AS lost
+            FROM history.night_flags WHERE {source.own} AND night IS NOT NULL)
+        SELECT {stamp} AS stamp, filter, count(*) AS spectra, count(*) FILTER (flagged) AS flagged,
+            count(*) FILTER (NOT lost) AS survivors, min(statistic) AS least, max(statistic) AS most
+        FROM judged GROUP BY ALL ORDER BY ALL""")
+    order = list(source.steps)
+    limits = {name: source.limits(name) for name in {row["filter"] for row in verdicts}}
+    for row in sorted(verdicts, key=lambda row: order.index(row["filter"])):
+        night, name = _night(nights, row["stamp"]), row["filter"]
+        finding = _finding(row, limits[name], *_UNITS.get(source.steps[name].function, ("", 1.0)))
+        night.rows.append((name, finding, row["flagged"] > 0))
+        if row["flagged"] and not row["survivors"]:
+            night.drop(f"{name} {finding}.")
+        elif night.kept and row["survivors"] < row["spectra"]:
+            night.why = f"{row['survivors']} of its {row['spectra']} spectra passed every filter."
+        elif night.kept:
+            night.why = f"{night.why} {name} {finding}.".strip()
+    for row in usable:
+        if not row["usable"]:
+            nights[row["stamp"]].drop("Every channel was flagged.")
+
+
+def _finding(row: dict[str, Any], limits: dict[str, float], unit: str, scale: float) -> str:
+    if row["least"] is None:
+        return "had no usable data to measure"
+    # Enough digits that a near miss does not read as equal to its limit.
+    digits = next(
+        d
+        for d in range(4, 18)
+        if all(f"{row['most']:.{d}g}" != f"{v:.{d}g}" or row["most"] == v for v in limits.values())
+    )
+    least, most = (f"{row[key] * scale:.{digits}g}" for key in ("least", "most"))
+    text = f"measured {least}{unit}" if least == most else f"measured {least} to {most}{unit}"
+    named = [f"{key} {value * scale:.10g}{unit}" for key, value in limits.items()]
+    text += f" ({', '.join(named)})" if named else ""
+    if row["spectra"] > 1:
+        text += f" and dropped {row['flagged']} of {row['spectra']} spectra"
+    return text
+
+
+def _channels(source: RunSource, stamp: str, nights: dict[Any, Night]) -> None:
+    for row in source.rows(f"""
+        SELECT {stamp} AS stamp, filter, count(*) AS flagged FROM history.channel_flags
+        WHERE {source.own} AND night IS NOT NULL GROUP BY ALL ORDER BY ALL"""):
+        if night := nights.get(row["stamp"]):
+            night.rows.append((row["filter"], f"flagged {counted(row['flagged'], 'value')}", False))
+
+
+def _resampled(source: RunSource, nights: dict[Any, Night]) -> None:
+    for step in (step for step in source.steps.values() if step.function == "resample"):
+        drawn, without = step.settings.get("nights"), step.settings.get("without") or ()
+        for night in nights.values():
+            if night.date in without or (drawn is not None and night.date not in drawn):
+                night.drop(f"{step.name} left it out.")
+                night.rows.append((step.name, "left the night out", True))
+
+
+def picker(source: RunSource, nights: dict[Any, Night]) -> dict[str, Any]:
+    """Return what the page needs to show any one night, residuals included."""
+    entries = {
+        key: {
+            "date": night.date,
+            "label": night.label,
+            "status": "kept" if night.kept else "dropped",
+            "why": night.why,
+            "rows": [[name, finding, int(removed)] for name, finding, removed in night.rows],
+        }
+        for key, night in nights.items()
+    }
+    data: dict[str, Any] = {"nights": list(entries.values()), "columns": ["Step", "Finding"]}
+    with contextlib.suppress(NothingToDrawError):
+        data |= _residuals(source, entries)
+    return data | {"sql": source.queries}
+
+
+def _residuals(source: RunSource, entries: dict[Any, dict[str, Any]]) -> dict[str, Any]:
+    """Give each entry its residuals, as whole multiples of a step that suits its scatter."""
+    stamp = "time_utc" if is_imported(source) else "night"
+    found = source.columns(f"""{residuals_sql(source)},
+        later AS (
+            SELECT DISTINCT night, time_utc, freq_mhz, true AS later FROM history.channel_flags
+            WHERE {source.own} AND lst_bin_hours IS NULL)
+        SELECT {stamp} AS stamp, {frequency_sql(source)} AS freq_mhz,
+            coalesce(avg(residual_k) FILTER (kept), avg(residual_k)) AS residual_k,
+            bool_and(later IS NOT NULL) AS flagged_later
+        FROM residuals LEFT JOIN later USING (night, time_utc, freq_mhz)
+        GROUP BY ALL ORDER BY ALL""")
+    channels, column = np.unique(found["freq_mhz"], return_inverse=True)
+    stamps, row = np.unique(found["stamp"], return_inverse=True)
+    kelvin = np.full((len(stamps), len(channels)), np.nan)
+    later = np.zeros(kelvin.shape, bool)
+    kelvin[row, column], later[row, column] = found["residual_k"], found["flagged_later"]
+    for key, values, flags in zip(stamps.tolist(), kelvin, later, strict=True):
+        usable = np.isfinite(values)
+        if key in entries and usable.any():
+            typical = max(np.median(abs(values[usable])), 10 * _FINEST_K)
+            step_k = 10 ** (np.floor(np.log10(typical)) - 1)
+            entries[key]["step_mk"] = float(f"{step_k * MILLI:.1g}")
+            counts = np.rint(values / step_k).tolist()
+            entries[key]["residuals"] = [int(v) if np.isfinite(v) else None for v in counts]
+            entries[key]["flagged"] = np.flatnonzero(flags & usable).tolist()
+    return {"freq_mhz": channels.round(4).tolist()}
