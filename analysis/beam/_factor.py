@@ -21,7 +21,7 @@ Coordinates = Literal["legacy", "astropy"]
 Averaging = Literal["ratio_of_means", "mean_of_ratios"]
 
 CONSTANT_INDEX = SpectralIndex()
-_PIXELS_AT_ONCE = 1 << 18
+_PIXELS_AT_ONCE = 1 << 17
 _MOST_FOURIER_TERMS = 31
 _PERIOD_PER_BAND = 1.2
 
@@ -130,18 +130,23 @@ class BeamSky:
         reference_mhz = self.freq_mhz[self._reference]
         logs = np.log(self.freq_mhz / reference_mhz) * (definition == "sky_at_each_frequency")
         plane, pole = index.evaluate([0, 90])
-        self._spread: Floats | None = None
-        indices = middle = (plane + pole) / 2
-        if plane != pole:
-            indices = index.evaluate(np.degrees(np.arcsin(self._sky.directions[2])))
-            self._spread = middle - indices
-        self._brightness = self._sky.temperature_k - CMB_K
-        self._brightness *= (reference_mhz / self._sky.freq_mhz) ** -indices
-        self._brightness *= self._sky.area_sr
+        middle, sky = (plane + pole) / 2, self._sky
+        self._brightness = np.empty_like(sky.temperature_k)
+        self._spread = None if plane == pole else np.empty_like(self._brightness)
+        for part in self._parts():
+            indices = index.evaluate(np.degrees(np.arcsin(sky.directions[2, part])))
+            scale = (reference_mhz / sky.freq_mhz) ** -indices * sky.area_sr[part]
+            self._brightness[part] = scale * (sky.temperature_k[part] - CMB_K)
+            if self._spread is not None:
+                self._spread[part] = middle - indices
         spectra, reach = [np.exp(-middle * logs)], abs(plane - pole) / 2 * abs(logs).max()
         while reach ** len(spectra) / math.factorial(len(spectra)) > 1e-12:
             spectra.append(spectra[-1] * logs / len(spectra))
         self._spectra = np.array(spectra)
+
+    def _parts(self) -> Iterator[slice]:
+        starts = range(0, len(self._brightness), _PIXELS_AT_ONCE)
+        return (slice(start, start + _PIXELS_AT_ONCE) for start in starts)
 
     def _at(self, lst_hours: float) -> Floats:
         sums = np.zeros((1 + len(self._spectra), self._sampler.table.shape[1]))
@@ -162,8 +167,7 @@ class BeamSky:
         """Yield, a part of the sky at a time, the pixels above the horizon and their maps."""
         turn = _frames.to_antenna(lst_hours, *self._pointing)
         matrix, velocity = turn @ self._frame[0], turn @ self._frame[1]
-        for start in range(0, len(self._brightness), _PIXELS_AT_ONCE):
-            part = slice(start, start + _PIXELS_AT_ONCE)
+        for part in self._parts():
             vectors = matrix @ self._sky.directions[:, part]
             up = np.flatnonzero(vectors[2] > -velocity[2])
             x, y, z = (axis[up] + shift for axis, shift in zip(vectors, velocity, strict=True))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from edges_archive.analysis._units import Floats, plain, plain_by_name
 
 CMB_K = 2.725
+_FINE_PIXELS = 1_000_000
 _INDICES = {"constant": (2.5, 2.5, 1.0), "gaussian": (2.4, 2.65, 8.5), "step": (2.5, 2.6, 10.0)}
 
 
@@ -37,8 +38,8 @@ class SkyMap:
         freq = float(plain(freq_mhz, "MHz"))
         if not 0 < freq < math.inf:
             raise ValueError(f"a survey's frequency must be positive, not {freq:g}")
-        values = np.asarray(plain(temperature_k, "K"), float)
-        lon, lat = (np.asarray(plain(angle, "deg"), float) for angle in (l_deg, b_deg))
+        values = in_map_precision(plain(temperature_k, "K"))
+        lon, lat = (in_map_precision(plain(angle, "deg")) for angle in (l_deg, b_deg))
         area = np.asarray(4 * np.pi / values.size if area_sr is None else plain(area_sr, "sr"))
         if not lon.shape == lat.shape == values.shape or area.shape not in ((), values.shape):
             raise ValueError("a sky map needs a position and an area for every temperature")
@@ -100,11 +101,16 @@ class SpectralIndex:
         return tuple(default if given is None else given for given, default in pairs)
 
 
+def in_map_precision(values: ArrayLike) -> Floats:
+    """Return a value per pixel. A fine map's are in single precision, which halves its memory."""
+    return np.asarray(values, np.float32 if np.size(values) > _FINE_PIXELS else np.float64)
+
+
 def _unit_vectors(lon: Floats, lat: Floats) -> Floats:
     """Convert degrees, overwriting them: a fine map's temporaries would be large."""
     np.radians(lon, out=lon)
     np.radians(lat, out=lat)
-    vectors = np.empty((3, len(lon)))
+    vectors = np.empty((3, len(lon)), lon.dtype)
     np.cos(lon, out=vectors[0])
     np.sin(lon, out=vectors[1])
     np.sin(lat, out=vectors[2])

@@ -9,7 +9,7 @@ from edges_archive.analysis.beam import Beam
 _LIGHT_M_MHZ = 299.792458
 _HEIGHT_M = 0.6
 # The rim of the ground plane adds a weak echo, so a ripple in frequency.
-_RIM_ECHO, _RIM_PERIOD_MHZ = 0.01, 22.0
+_RIM_ECHO, _RIM_PERIOD_MHZ = 0.003, 22.0
 _STEP_DEG = 2
 
 

@@ -20,7 +20,7 @@ from edges_archive.store._errors import ArchiveError
 DEFAULT_SIGNAL = Signal()
 
 _CHANNELS = 32768
-_FEWEST_CYCLES, _MOST_CYCLES = 4, 1000
+_FEWEST_CYCLES, _MOST_CYCLES = 4, 500
 # A night's cycles share this many spectra, so that a short night is as quiet as a long one.
 _BLOCKS_PER_NIGHT = 400_000_000
 _POSITION_S = np.array([0, 12, 24], "timedelta64[s]")
@@ -89,13 +89,14 @@ def _schedule(
     day: np.datetime64, cycles: int, number: int, generator: np.random.Generator
 ) -> tuple[Times, list[str]]:
     """Return a day's cycle times in order, and each one's fault or ""."""
-    inside = cycles - 2
-    gha_hours = np.array([*(6 + 12 * (np.arange(inside) + 0.5) / inside), 5.0, 19.0])
+    bad = (cycles - 2) // 6
+    good = cycles - 2 - bad
+    # Bad cycles fall between evenly spaced good ones, as B18's beam factor assumes no gaps.
+    places = [*np.arange(good) + 0.5, *generator.choice(np.arange(1, good), bad, replace=False)]
+    gha_hours = np.array([*(6 + 12 * np.array(places) / good), 5.0, 19.0])
     solar_s = (gha_hours - legacy_gha_hours(day)) % 24 * 3600 / 1.00273791
     faults = np.full(cycles, "", object)
-    count = inside // 6
-    kinds = (number * count + np.arange(count)) % len(FAULTS)
-    faults[generator.choice(inside, count, replace=False)] = np.array(FAULTS)[kinds].tolist()
+    faults[good:-2] = [FAULTS[(number * bad + k) % len(FAULTS)] for k in range(bad)]
     order = solar_s.argsort()
     return day + solar_s[order].astype("timedelta64[s]"), faults[order].tolist()
 

@@ -77,7 +77,7 @@ class Demo:
         command = "edges-archive" if shutil.which(beside.name) else shlex.quote(str(beside))
         path = self.archive.path
         archive = shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
-        lines = ["Things to try:"]
+        latest, lines = f"{_RUN}@{self.summary.version}", ["Things to try:"]
         for question, query in _QUERIES.items():
             lines += [f"  # {question}", f'  {command} sql {archive} "{query}"']
         return "\n".join(
@@ -86,7 +86,7 @@ class Demo:
                 "  # Which raw files are behind the result?",
                 f"  {command} lineage {archive} {_RUN}",
                 "  # What is the result without the beam correction?",
-                f"  {command} run {archive} {_RUN}@{self.summary.version} --name no-beam --skip beam",
+                f"  {command} run {archive} {latest} --name no-beam --skip beam",
             ]
         )
 

@@ -15,7 +15,9 @@ from edges_archive.analysis.beam import (
     BeamSky,
     SkyMap,
     SpectralIndex,
+    _factor,
     _frames,
+    _sky,
     legacy_lst_grid,
     lst_grid,
 )
@@ -90,6 +92,18 @@ def test_snapshots_match_the_peer(beam, sky, snapshots, column, options, toleran
 def test_a_night_matches_both_pipelines(beam, sky, night, column, options, tolerance):
     factor = BeamSky(beam, sky).factor(night["freq_mhz"], NIGHT_LSTS, **options)
     np.testing.assert_allclose(factor, night[column], rtol=0, atol=tolerance)
+
+
+def test_a_fine_map_in_single_precision_gives_the_same_factor(beam, sky, monkeypatch):
+    options = {"index": SpectralIndex("gaussian"), "sampling": "bilinear"}
+    x, y, z = sky.directions
+    monkeypatch.setattr(_sky, "_FINE_PIXELS", 1000)
+    monkeypatch.setattr(_factor, "_PIXELS_AT_ONCE", 10_000)
+    fine = SkyMap(408, *np.degrees([np.arctan2(y, x), np.arcsin(z)]), sky.temperature_k)
+    assert fine.directions.nbytes == sky.directions.nbytes / 2
+    in_parts = ratio(beam, fine, **options)
+    monkeypatch.undo()
+    np.testing.assert_allclose(in_parts, ratio(beam, sky, **options), rtol=0, atol=1e-8)
 
 
 def test_legacy_grid_of_a_night_in_two_pieces(data):

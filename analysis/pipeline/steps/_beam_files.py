@@ -1,12 +1,12 @@
 """Ingested beams, sky maps and beam factors, as the beam functions want them."""
 
 import numpy as np
+import pyarrow as pa
 
 from edges_archive.analysis._units import Floats
 from edges_archive.analysis.beam import Beam, SkyMap
+from edges_archive.analysis.beam._sky import in_map_precision
 from edges_archive.analysis.pipeline._inputs import File
-
-_PIXEL_COLUMNS = ["l_deg", "b_deg", "temperature_k", "area_sr"]
 
 
 def beam_of(files: list[File]) -> Beam:
@@ -14,7 +14,7 @@ def beam_of(files: list[File]) -> Beam:
     distinct = list({file.file_id: file for file in files}.values())
     rows: dict[tuple[float, float], tuple[Floats, File]] = {}
     for file in distinct:
-        table = file.table("beams")
+        table = file.table("beams", ["freq_mhz", "azimuth_deg", "gain"])
         for freq, azimuth, gain in zip(
             table["freq_mhz"].tolist(), table["azimuth_deg"].tolist(), table["gain"], strict=True
         ):
@@ -45,8 +45,17 @@ def sky_of(file: File, reference_mhz: float) -> SkyMap:
     nearest = freq[abs(freq - reference_mhz).argmin()]
     rows = slice(None) if (freq == nearest).all() else freq == nearest
     del freq
-    # A column at a time, since reading a fine map's table whole doubles its memory.
-    return SkyMap(nearest, *(file.table("sky_maps", [key])[key][rows] for key in _PIXEL_COLUMNS))
+
+    def column(name: str) -> Floats:
+        # One at a time, and giving back Arrow's buffers, so that a fine map fits in a worker.
+        pa.default_memory_pool().release_unused()
+        return in_map_precision(file.table("sky_maps", [name])[name][rows])
+
+    area_sr = column("area_sr")
+    area_sr = area_sr if np.ptp(area_sr) else np.array(area_sr[0])
+    sky = SkyMap(nearest, column("l_deg"), column("b_deg"), column("temperature_k"), area_sr)
+    pa.default_memory_pool().release_unused()
+    return sky
 
 
 def imported_factor(files: list[File], night: np.datetime64) -> tuple[Floats, Floats]:

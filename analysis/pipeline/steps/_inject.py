@@ -46,7 +46,7 @@ def _check(settings: Mapping[str, Any]) -> None:
         _checked(correction)
 
 
-@step(version="1", elementwise=True, check=_check)
+@step(version="1", elementwise=True, check=_check, looks_ahead=_still_to_come)
 def inject(
     spectra: Spectra,
     receiver: Tables | None,
@@ -72,9 +72,7 @@ def inject(
     """
     added = Signal(signal, amplitude_k, centre_mhz, width_mhz, flattening, period_mhz, phase_deg)
     if through is None:
-        done = {stamp.step for stamp in spectra.history}
-        raw = spectra.unit != "K" or ("dicke" in done and "calibrate" not in done)
-        through = _B18_CORRECTIONS if raw else ()
+        through = _from_history(spectra, receiver)
     if not len(spectra.freq_mhz):
         return spectra
     change = added.evaluate(spectra.freq_mhz)
@@ -87,6 +85,21 @@ def inject(
             raise ValueError("the data have no load and noise-source powers")
         change = change * (spectra.p_noise - spectra.p_load)
     return spectra.replace(data=read_only(spectra.data + change))
+
+
+def _from_history(spectra: Spectra, receiver: Tables | None) -> tuple[Correction, ...]:
+    """Return those of B18's corrections that the spectra have not had."""
+    done = {stamp.step for stamp in spectra.history}
+    if "calibrate" in done:
+        return _B18_CORRECTIONS[1:] if receiver and "balun_loss" not in done else ()
+    if spectra.unit != "K" or "dicke" in done:
+        return _B18_CORRECTIONS
+    if receiver:
+        raise ValueError(
+            "cannot tell whether these spectra are calibrated; set through = [] if they are, or "
+            'else through = [{step = "calibrate"}, {step = "balun_loss"}]'
+        )
+    return ()
 
 
 def _checked(correction: Correction) -> tuple[Step, dict[str, Any]]:
