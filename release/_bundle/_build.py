@@ -157,7 +157,7 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
     for path, data in listings.items():
         _disk.write_atomic(root, path, data)
     tags = citation_files(summary) | {
-        README: readme(summary, state, runs, results).encode(),
+        README: readme(root, summary, state, runs, results).encode(),
         "LICENSE": license_text(about).encode(),
         _bag.DECLARATION: _bag.DECLARATION_BYTES,
     }

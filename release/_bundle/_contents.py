@@ -61,7 +61,7 @@ class _Needs:
         self.state = state
         runs = _with_sources(state, named)
         self.runs = {(run.run, run.version) for run in runs}
-        self.products, file_ids = state.ancestry([p for run in runs for p in _product_ids(run)])
+        self.products, file_ids = state.ancestry([p for run in runs for p in product_ids(run)])
         self.steps = {state.products[product_id].step_id for product_id in self.products}
         self.readings = _readings(state, runs, file_ids)
         self.file_ids = {reading.file_id for reading in self.readings.values()}
@@ -120,7 +120,14 @@ class _Needs:
         return absent if raw else absent | dict.fromkeys(left_out - kept, LEFT_OUT)
 
 
-def _product_ids(run: Run) -> list[str]:
+def reading_ids(run: Run) -> set[str]:
+    """Return the readings that a run's predicates matched."""
+    files = {file.reading_id for found in run.bindings.files.values() for file in found}
+    return files | {rows.reading_id for found in run.bindings.rows.values() for rows in found}
+
+
+def product_ids(run: Run) -> list[str]:
+    """Return the products that a run made or borrowed."""
     return [*(p for step in run.steps for p in step.products), *run.bindings.products.values()]
 
 
@@ -135,7 +142,7 @@ def _with_sources(state: State, named: list[Run]) -> list[Run]:
                 other
                 for key, other in state.runs.items()
                 if other.run in names and state.born[key].sequence < until
-                if product_id in _product_ids(other)
+                if product_id in product_ids(other)
             ]
             pinned = [other for other in owners if label(other) in sources_of(run).values()]
             runs += [other for other in (pinned or owners)[-1:] if other not in runs]
@@ -149,12 +156,7 @@ def sources_of(run: Run) -> dict[str, str]:
 
 
 def _readings(state: State, runs: list[Run], file_ids: set[str]) -> dict[str, Reading]:
-    used = {
-        item.reading_id
-        for run in runs
-        for items in (*run.bindings.files.values(), *run.bindings.rows.values())
-        for item in items
-    }
+    used = {reading_id for run in runs for reading_id in reading_ids(run)}
     if any(_READS_LOGS.search(run.recipe_toml) for run in runs):
         # A selection by weather must give the same cycles when someone varies the run.
         file_ids = file_ids | {k for k, file in state.files.items() if file.kind in _FIELD_LOGS}

@@ -85,6 +85,8 @@ class _Merge:
         self.held, self.offered = self.ours.blobs(), self.theirs.blobs()
         self.known_files = {reading.file_id for reading in self.ours.readings.values()}
         self.roles = {(found.file_id, found.role) for found in self.ours.occurrences.values()}
+        whole = filter(self.ours.is_whole, self.ours.products.values())
+        self.work_keys = {product.work_key for product in whole}
         self.names = self._names()
 
     def entries_of(self, record: Record) -> Iterator[Entry]:
@@ -100,6 +102,8 @@ class _Merge:
         """Note a blob for copying, or return why neither side has it."""
         there = self.held.get(blob.path) or self.offered.get(blob.path)
         if there is None:
+            # A commit syncs the folder of every file that it names.
+            (self.root / blob.path).parent.mkdir(parents=True, exist_ok=True)
             return (
                 self.theirs.omitted.get(blob.path) or self.ours.omitted.get(blob.path) or "absent"
             )
@@ -137,6 +141,8 @@ class _Merge:
 
     def _reading(self, reading: Reading) -> Iterator[Entry]:
         file_id, mine = reading.file_id, self.ours.readings.get(reading.reading_id)
+        if mine and mine.sha256 != reading.sha256:
+            raise DamageError(f"{self.release.root.parent} gives file {file_id} another file's id")
         if mine and not self._is_completed_by(mine, reading):
             return
         if file_id not in self.known_files:
@@ -166,7 +172,8 @@ class _Merge:
         mine = self.ours.products.get(product.product_id)
         if mine is None or self._is_completed_by(mine, product):
             self.result.n_products += 1
-            yield product
+            # With the work key of one of ours, it could be reused in that one's place.
+            yield replace(product, work_key="") if product.work_key in self.work_keys else product
         elif _hashes(mine) != _hashes(product):
             self.differing.append(product.product_id)
 

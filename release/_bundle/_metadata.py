@@ -168,7 +168,7 @@ def _orcid(value: Any, key: str) -> str:
     match = _ORCID.fullmatch(_line(value, key))
     if not match:
         raise ValueError(f"{key} {value!r} is not an ORCID: four groups of four digits")
-    *digits, last = match[1].replace("-", "")
+    digits, last = match[1].replace("-", "")[:-1], match[1][-1]
     total = 0
     for digit in digits:
         total = (total + int(digit)) * 2

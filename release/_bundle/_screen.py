@@ -10,10 +10,11 @@ import pyarrow.parquet as pq
 
 from edges_archive.analysis.pipeline._runs import check_run_name
 from edges_archive.catalog._catalog import Catalog
+from edges_archive.release._bundle._contents import product_ids, reading_ids
 from edges_archive.store._blobs import ORIGINALS, blob_path
 from edges_archive.store._entries import Blob, Occurrence, Product, Reading
 from edges_archive.store._errors import DamageError, one_line
-from edges_archive.store._hashes import file_id_of
+from edges_archive.store._hashes import ID_LENGTH, file_id_of
 from edges_archive.store._parquet import arrow_schema
 from edges_archive.store._state import State
 from edges_archive.store._store import Store
@@ -47,6 +48,8 @@ def _faults(release: Store, state: State) -> Iterator[str]:
             yield f"{entry.path!r} has no content"
         if isinstance(entry, Product) and entry.step_id not in state.steps:
             yield f"product {entry.product_id!r} has no step"
+        if isinstance(entry, Product) and len(entry.product_id) <= ID_LENGTH:
+            yield f"product {entry.product_id!r} could be taken for a file"
         for blob in entry.blobs if isinstance(entry, Reading | Product) else ():
             if not _is_named_by_content(blob):
                 yield f"{blob.path} is not named after its content"
@@ -71,11 +74,9 @@ def _run_faults(state: State) -> Iterator[str]:
     for run in state.runs.values():
         check_run_name(run.run)
         tomllib.loads(run.recipe_toml)
-        products = {p for step in run.steps for p in step.products}
-        bound = (*run.bindings.files.values(), *run.bindings.rows.values())
-        if not products.union(run.bindings.products.values()) <= state.products.keys():
+        if not set(product_ids(run)) <= state.products.keys():
             yield f"run {run.run!r} names a product that is not there"
-        if not {item.reading_id for items in bound for item in items} <= state.readings.keys():
+        if not reading_ids(run) <= state.readings.keys():
             yield f"run {run.run!r} names a file that is not there"
 
 
@@ -89,4 +90,10 @@ def _is_named_by_content(blob: Blob) -> bool:
 def _has_its_columns(release: Store, blob: Blob) -> bool:
     found = pq.read_schema(blob_path(release.root, blob))
     declared = arrow_schema(TABLES[blob.table]) if blob.table in TABLES else ()
-    return all(f.name in found.names and found.field(f.name).type == f.type for f in declared)
+    return {_typed(field) for field in declared} <= {_typed(field) for field in found}
+
+
+def _typed(field: pa.Field) -> tuple[str, bool, pa.DataType]:
+    """Leave aside whether nulls are allowed, in which writers differ."""
+    is_list = pa.types.is_list(field.type)
+    return field.name, is_list, field.type.value_type if is_list else field.type

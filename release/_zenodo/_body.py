@@ -22,7 +22,7 @@ def record_body(summary: Summary, release_id: str, part: int, dois: list[str]) -
     links = [(dois[0], "IsPartOf")] if part else [(doi, "HasPart") for doi in dois[1:]]
     related = [*about.related_identifiers, *(Related(d, "doi", kind) for d, kind in links if d)]
     licence = about.license.lower()
-    rights = {"id": licence} if licence in _LISTED_LICENSES else None
+    as_text: dict[str, Any] = {"title": {"en": LICENSES[about.license]}}
     collected = {"date": "/".join(summary.collected), "type": {"id": "collected"}}
     metadata = {
         "resource_type": {"id": "dataset"},
@@ -31,7 +31,7 @@ def record_body(summary: Summary, release_id: str, part: int, dois: list[str]) -
         "publication_date": about.publication_date.isoformat(),
         "publisher": about.publisher,
         "creators": [_creator(creator) for creator in about.creators],
-        "rights": [rights or {"title": {"en": LICENSES[about.license]}}],
+        "rights": [{"id": licence} if licence in _LISTED_LICENSES else as_text],
         "description": _description(about.description, dois[0])
         + f"<p>{mark(release_id, part)}</p>",
         "dates": [collected] if summary.collected else [],

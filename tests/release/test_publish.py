@@ -5,6 +5,7 @@ import io
 import json
 import zipfile
 
+import filelock
 import pytest
 import requests
 
@@ -115,6 +116,7 @@ def test_by_default_it_leaves_a_draft_and_the_release_untouched(site, release, w
     result = publish(site, release, progress=lambda *step: steps.append(step))
     (record,) = site.records.values()
     assert (result.state, record.published) == ("draft", False)
+    assert "--publish" in str(result)
     assert result.dois == [record.pids["doi"]["identifier"]]
     assert result.dois[0] in record.contents()["CITATION.cff"].decode()
     assert {"week-v1-spectrum.fits", "results.zip", "inputs.zip"} <= record.files.keys()
@@ -198,6 +200,15 @@ def test_bad_folders_are_refused_before_any_request(site, release, tmp_path):
         publish(site, release, stage=tmp_path / "file")
     flip(release / "LICENSE")
     with pytest.raises(DamageError, match="changed: LICENSE"):
+        publish(site, release)
+    assert not site.log
+
+
+def test_a_second_command_does_not_publish_at_the_same_time(site, release):
+    with (
+        filelock.FileLock(release.with_name("release.zenodo") / "publish.lock"),
+        pytest.raises(ArchiveError, match="another command"),
+    ):
         publish(site, release)
     assert not site.log
 

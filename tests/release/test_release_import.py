@@ -99,7 +99,7 @@ def test_both_kinds_reproduce(lean, full):
     assert 0 < str(reports[0]).count("identical") < str(reports[1]).count("identical")
 
 
-def test_variations_run_without_raw_spectra(campaign, lean, mine, tmp_path):
+def test_variations_run_without_raw_spectra(campaign, lean, days, mine, tmp_path):
     assert mine.release_import(lean).runs == {"cal@1": "cal@1", "b18@1": "b18@1"}
     source = Archive(shutil.copytree(campaign.path, tmp_path / "source"))
     for archive in (source, mine):
@@ -107,8 +107,10 @@ def test_variations_run_without_raw_spectra(campaign, lean, mine, tmp_path):
     assert spectrum(mine, "varied") == spectrum(source, "varied") != spectrum(mine, "b18")
     mine.run(lean / "data" / "recipes" / "b18-v1.toml", name="from-file", **VARIED)
     assert spectrum(mine, "from-file") == spectrum(mine, "varied")
-    with pytest.raises(ArchiveError, match="left out"):
-        mine.run("b18@1", settings={"orbcomm.threshold": 1.0}, workers=1)
+    with pytest.raises(ArchiveError, match="listed by hash only"):
+        mine.run("b18@1", settings={"average.band_mhz": [45.0, 100.0]}, workers=1)
+    assert not mine.ingest(days, workers=1).refused
+    assert one(mine, "SELECT bool_and(stored) FROM files")
 
 
 def test_raw_spectra_can_come_later_and_are_never_lost(lean, full, days, mine):
@@ -134,7 +136,8 @@ def test_cycles_that_both_sides_hold_count_once(lean, days, mine, tmp_path):
 def test_our_reading_of_a_file_stays_in_use(lean, days, mine):
     mine.ingest(days[0], instrument="mid", workers=1)
     mine.release_import(lean)
-    query = f"SELECT DISTINCT instrument FROM integrations JOIN (SELECT file_id FROM files WHERE name = '{days[0].name}') USING (file_id)"
+    file = f"SELECT file_id FROM files WHERE name = '{days[0].name}'"
+    query = f"SELECT DISTINCT instrument FROM integrations WHERE file_id IN ({file})"
     assert list(columns(mine, query)["instrument"]) == ["mid"]
 
 
@@ -178,6 +181,18 @@ def test_raw_seasons_go_to_records_of_their_own_and_are_sent_once(
         Archive.release_publish(full, dry_run=True)
 
 
+def test_weather_goes_in_only_if_a_run_selects_on_it(campaign, lean, data, tmp_path):
+    archive = Archive(shutil.copytree(campaign.path, tmp_path / "archive"))
+    archive.ingest(data / "formats" / "weather_upto_20171125.txt", workers=1)
+    where = "coalesce(ambient_temperature_k, 0) < 400"
+    archive.run("b18@1", name="mild", where=where, workers=1)
+    archive.release_build("mild", metadata=METADATA, out=tmp_path / "mild")
+    readings = "SELECT count(*) FROM sensors"
+    assert one(Archive(tmp_path / "mild"), readings) == one(archive, readings) > 0
+    archive.release_build("b18", metadata=METADATA, out=tmp_path / "plain")
+    assert tree(tmp_path / "plain") == tree(lean)
+
+
 def test_a_retracted_input_is_released_as_retracted(nightly_archive, mine, tmp_path, caplog):
     archive = Archive(shutil.copytree(nightly_archive.path, tmp_path / "archive"))
     file_id = one(archive, "SELECT file_id FROM files WHERE kind = 'nightly_spectra'")
@@ -203,6 +218,20 @@ def test_a_strangers_product_never_replaces_ours(nightly_archive, release, tmp_p
     mine.release_import(release)
     assert "those here were kept" in caplog.text
     assert tree(mine.path) == tree(nightly_archive.path)
+
+
+def test_a_strangers_product_is_never_reused_in_place_of_ours(nightly_archive, release, tmp_path):
+    def lookalike(entry):
+        if isinstance(entry, Product):
+            return replace(entry, product_id="f" + entry.product_id, inputs=[])
+        return None if isinstance(entry, Run) else entry
+
+    forge(release, lookalike)
+    mine = Archive(shutil.copytree(nightly_archive.path, tmp_path / "mine"))
+    assert mine.release_import(release).n_products
+    state, ours = mine._store.state(), nightly_archive._store.state().products
+    assert any(product.work_key for product in ours.values())
+    assert not any(p.work_key for key, p in state.products.items() if key not in ours)
 
 
 def test_a_strangers_withdrawals_do_not_reach_our_data(nightly_archive, release, tmp_path):
