@@ -27,7 +27,7 @@ print(json.dumps(duckdb.connect("catalog.duckdb", read_only=True).execute(sys.ar
 
 
 def ingested(root, *paths):
-    cli("ingest", root, *paths)
+    cli("ingest", root, *paths, "--workers", "1")
     return Archive(root)
 
 
@@ -124,7 +124,7 @@ def field_root(data, synthetic_days, tmp_path_factory):
     tables = [data / "b18/expected" / name for name in ("specal.txt", "loss.txt")]
     tables += [data / "synthetic-field/antenna_s11.csv", data / "beam"]
     tables += [data / "sky/haslam_408MHz_nside64_galactic.fits"]
-    cli("ingest", root, synthetic_days, data / "b18/lab", data / "b18/antenna", *tables)
+    ingested(root, synthetic_days, data / "b18/lab", data / "b18/antenna", *tables)
     cli("run", root, "b18", *SHORT_NIGHTS)
     return root
 

@@ -85,7 +85,7 @@ class _Night:
         self.labels = [[labels_of(first, slice(0))] for _ in range(n_bins)]
 
     def add(self, chunk: Spectra, rows: Any, band: slice, number: int) -> None:
-        planes = (chunk.data, sample_counts(chunk), all_flags(chunk), chunk.model)
+        planes: list[Any] = [chunk.data, sample_counts(chunk), all_flags(chunk), chunk.model]
         used = self.sums[number].add(*(p[rows, band] if np.ndim(p) else p for p in planes))
         self.labels[number].append(labels_of(chunk, np.arange(len(chunk))[rows][used]))
 

@@ -99,12 +99,11 @@ def average_nights(
     need_unit(spectra, "K", "q")
     if spectra.flagged.all():
         raise ValueError(_why_none_is_left(spectra))
-    flags = all_flags(spectra)
-    planes = (spectra.data, spectra.nsamples, flags, spectra.model)
     means, labels, spreads, sparse = [], [], [], []
     for group in lst_groups(spectra):
         running = averaging.RunningAverage(len(spectra.freq_mhz), weighting)
-        rows = group[running.add(*(None if plane is None else plane[group] for plane in planes))]
+        nights = spectra.select(group)
+        rows = group[running.add(nights.data, nights.nsamples, all_flags(nights), nights.model)]
         means.append(running.result())
         labels.append(_labels(spectra, group, rows))
         spreads.append(_scatter(spectra.select(rows), weighting))
@@ -140,7 +139,7 @@ def _why_none_is_left(spectra: Spectra) -> str:
     """Name the cut that took the last night."""
     left = np.isfinite(spectra.data) & (spectra.nsamples > 0)
     for name, flags in spectra.flags.items():
-        last = left.any(axis=1)
+        last = np.asarray(left.any(axis=1))
         left &= ~flags
         if last.any() and not left.any():
             statistic = spectra.aux.get(f"{name}_statistic", np.full(len(last), np.nan))[last]
