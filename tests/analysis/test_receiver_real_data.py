@@ -91,7 +91,7 @@ def sky_effect_mk(ours, theirs, data):
 
 def within(label, difference, tolerance):
     """Check a difference, and print it for ``pytest -s``."""
-    print(label, np.array2string(np.asarray(difference), precision=1, formatter=None))
+    print(label, *(f"{value:.2g}" for value in np.ravel(difference)))
     assert (np.asarray(difference) < tolerance).all(), f"{label}: {difference}"
 
 

@@ -223,7 +223,7 @@ def test_one_setting_chooses_among_lab_folders_and_lineage_names_only_its_files(
 
 
 @pytest.mark.parametrize(
-    ("day", "stamp"), [("2023_070", "2023_140_11"), ("2024_001", "2023_364_11")]
+    ("day", "stamp"), [("2023:070", "2023_140_11"), ("2024:001", "2023_364_11")]
 )
 def test_edges3_from_raw_cycles_its_log_and_the_nearest_sweeps(edges3, day, stamp):
     settings = {f"temperatures.{key}_k": "measured" for key in ("ambient", "hot", "cable")}
@@ -231,11 +231,19 @@ def test_edges3_from_raw_cycles_its_log_and_the_nearest_sweeps(edges3, day, stam
     settings |= {"s11.receiver_model": {"basis": "poly", "terms": 8}}
     summary = edges3.run("edges3-receiver", name="three", settings=settings, workers=1)
     assert f"observation = {stamp}" in str(summary)
-    assert any("70 days from the spectra" in one for one in summary.warnings) == (day == "2023_070")
+    assert any("70 days from the spectra" in one for one in summary.warnings) == (day == "2023:070")
     assert (errors_k(edges3, "three") < [3e-3, 1e-4, 1e-3, 1e-3, 1e-3]).all()
     assert reflection_error(edges3, "modelled_reflections", "three", "antenna") < 1e-10
 
 
+def test_raw_edges3_cycles_are_binned_onto_the_legacy_channels(edges3, data):
+    summary = edges3.run("edges3-receiver", settings={"loads.observation": "2024:001"}, workers=1)
+    assert any("393.22 K, but its readings average 380.00 K" in one for one in summary.warnings)
+    rows = np.loadtxt(data / "edges3-2022-316/expected/specal.txt", usecols=(1, 16))
+    ours = columns(edges3, "FROM calibrations WHERE run = 'edges3-receiver' ORDER BY freq_mhz")
+    np.testing.assert_allclose(ours["freq_mhz"], rows[rows[:, 1] == 1, 0], rtol=0, atol=1e-6)
+
+
 def test_several_edges3_days_are_listed(edges3):
-    with pytest.raises(ArchiveError, match=r"2023_070, 2024_001; .* loads\.observation="):
+    with pytest.raises(ArchiveError, match=r"2023:070, 2024:001; .* loads\.observation="):
         edges3.run("edges3-receiver", workers=1)

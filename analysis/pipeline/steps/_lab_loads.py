@@ -60,7 +60,7 @@ def loads(
 ) -> Output:
     """Find each lab source's mean Q in the calibration band, from raw or averaged spectra.
 
-    `observation` is a lab folder's name, a day such as 2022_316 for EDGES-3, or the folder of
+    `observation` is a lab folder's name, a day such as 2022:316 for EDGES-3, or the folder of
     averaged spectra; `join_observations` takes all that `files` finds as one. `runs` maps a source
     to its run number. The rest applies to raw cycles: a source's first `warmup_s` are dropped, and
     the mean is smoothed over `smooth_range_mhz` (the band and 10 MHz more) and thinned by
@@ -92,7 +92,7 @@ def _label(file: File) -> str:
     if file.observation:
         return file.observation
     if file.kind != "averaged_spectrum" and file.time_utc:
-        return np.datetime64(file.time_utc, "s").item().strftime("%Y_%j")
+        return np.datetime64(file.time_utc, "s").item().strftime("%Y:%j")
     return file.path.rpartition("/")[0] or "."
 
 

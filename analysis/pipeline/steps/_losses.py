@@ -16,7 +16,6 @@ from edges_archive.analysis.pipeline._inputs import File, Tables
 from edges_archive.analysis.pipeline._step import Output, step
 from edges_archive.analysis.pipeline.steps._receiver_roles import antenna_reflection
 from edges_archive.analysis.receiver._tables import CABLE, curves
-from edges_archive.store._errors import suggest
 
 _LOSS_MODEL = LinearModel("poly", 9)
 _NETWORK_MODEL = LinearModel("fourier", 27)
@@ -143,10 +142,8 @@ def _ambient_k(spectra: Spectra, assumed_k: float, reading: str | None) -> tuple
     if reading is None:
         return np.full(len(spectra), assumed_k), []
     if reading not in spectra.aux:
-        hint = suggest(reading, spectra.aux)
-        return np.full(len(spectra), assumed_k), [
-            f"the spectra have no reading {reading!r} ({hint}), so {assumed_k:g} K is assumed"
-        ]
+        absent = f"the spectra have no reading {reading!r}, so {assumed_k:g} K is assumed"
+        return np.full(len(spectra), assumed_k), [absent]
     values = np.asarray(spectra.aux[reading], float)
     usable = np.isfinite(values) & (values > _COLDEST_K)
     missing = f"some spectra have no usable {reading}, so {assumed_k:g} K is assumed for them"
