@@ -24,6 +24,7 @@ from edges_archive.ingest._roles import is_ignored
 from edges_archive.ingest._walk import IGNORED
 from edges_archive.store._disk import SCRATCH
 from edges_archive.store._errors import BadFileError, one_line
+from edges_archive.store._text import printable
 
 CONTAINER = "container"
 # A container up to this size is also kept as it came.
@@ -178,7 +179,9 @@ class _Sink:
     def _member(self, inner: tuple[str, ...]) -> Found:
         outer, tail = self._container, "/".join(inner)
         parts = (*outer.parts[:-1], *unpacked_parts(outer.parts[-1], inner))
-        label = outer.label if len(parts) == len(outer.parts) else f"{outer.label}/{tail}"
+        label = (
+            outer.label if len(parts) == len(outer.parts) else f"{outer.label}/{printable(tail)}"
+        )
         path = self._folder / uuid.uuid4().hex
         return Found(
             path, parts, f"{outer.stored}/{tail}", outer.above, label, depth=outer.depth + 1
@@ -189,7 +192,7 @@ class _Sink:
         try:
             yield
         except Exception as error:
-            if isinstance(error, OSError):
+            if isinstance(error, OSError) and error.strerror:
                 error.filename = error.filename or str(self._folder)
             self.failure = error
             raise

@@ -97,4 +97,4 @@ def _fingerprint(block: Spectra, row: int) -> int:
 
 
 def _iso(time: np.datetime64) -> str:
-    return str(time.item().isoformat())
+    return str(time).removesuffix(".000000")

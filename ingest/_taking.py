@@ -20,6 +20,7 @@ from edges_archive.store._hashes import file_sha256
 _LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 _OPTIONS = [field.name for field in dataclasses.fields(ReadOptions)]
 _MOST_WARNINGS = 5
+_CONTAINER_VERSION = "1"
 
 
 @dataclass(frozen=True)
@@ -77,10 +78,10 @@ def known_container(job: Job, found: Found, sha256: str) -> list[Outcome] | None
     if old is None or old.kind != CONTAINER or job.options != ReadOptions():
         return None
     members = job.known.members(old, found.stored)
-    versions = {(reader.name, reader.version) for reader in (*job.plugins, *READERS)}
-    versions |= {("acq", _acq.READER_VERSION), (old.reader, old.reader_version)}
+    versions = _versions(job)
     if members is None or not all(
-        (r.reader, r.reader_version) in versions and job.known.is_intact(r) for r in (old, *members)
+        versions.get(r.reader) == r.reader_version and job.known.is_intact(r)
+        for r in (old, *members)
     ):
         return None
     return [Outcome(found, "known", reading=old, members=len(members))]
@@ -94,7 +95,7 @@ def store_container(job: Job, found: Found, sha256: str, inside: Sequence[Outcom
         sha256,
         found.size,
         kind=CONTAINER,
-        reader=(CONTAINER, "1"),
+        reader=(CONTAINER, _CONTAINER_VERSION),
         options={},
         metadata={"members": len(inside)},
         blobs=blobs,
@@ -103,8 +104,8 @@ def store_container(job: Job, found: Found, sha256: str, inside: Sequence[Outcom
     lost = 0 if is_kept else sum(outcome.reading is None for outcome in inside)
     warning = f"{found.label}: too large to keep whole, and {lost} of its files were not stored"
     is_known = old and old.reading_id == reading.reading_id and job.known.is_intact(old)
-    status = "known" if is_known else "read"
-    return Outcome(found, status, reading=reading, warnings=(warning,) if lost else ())
+    warnings = (warning,) if lost else ()
+    return Outcome(found, "known" if is_known else "read", reading=reading, warnings=warnings)
 
 
 def _take_container(job: Job, found: Found, packing: str, budget: Budget) -> list[Outcome]:
@@ -143,6 +144,11 @@ def _take_content(job: Job, found: Found, source: Source) -> Outcome:
     is_worth_hashing = reader or job.known.may_hold(found.size, source.head)
     sha256 = file_sha256(source.path) if is_worth_hashing else ""
     old = job.known.reading(sha256)
+    if old and old.reader not in _versions(job):
+        # A plug-in's reading is not replaced only because the plug-in is not loaded today.
+        if job.known.is_intact(old):
+            return _known(found, source, old)
+        return refused(found, f"is damaged in the archive; load the reader {old.reader} to heal it")
     wanted = (reader.name, reader.version) if reader else ("acq", _acq.READER_VERSION)
     is_intact = old is not None and job.known.is_intact(old)
     if old and is_intact and (old.reader, old.reader_version) == wanted and _agrees(job, old):
@@ -152,6 +158,12 @@ def _take_content(job: Job, found: Found, source: Source) -> Outcome:
         return _known(found, source, old)
     warnings = _warnings(found, problems)
     return Outcome(found, "read", reading=reading, role=_role(source, reading), warnings=warnings)
+
+
+def _versions(job: Job) -> dict[str, str]:
+    """Return the version of every reader at hand."""
+    versions = {reader.name: reader.version for reader in (*job.plugins, *READERS)}
+    return versions | {"acq": _acq.READER_VERSION, CONTAINER: _CONTAINER_VERSION}
 
 
 def _known(found: Found, source: Source, reading: Reading) -> Outcome:
@@ -246,5 +258,6 @@ def _blame(job: Job, found: Found, error: OSError) -> Outcome:
             file_sha256(found.path)
         except OSError as own:
             return refused(found, own.strerror or one_line(own))
-    error.filename = error.filename or str(job.root)
+    if error.strerror:
+        error.filename = error.filename or str(job.root)
     raise error

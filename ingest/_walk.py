@@ -9,6 +9,7 @@ from pathlib import Path
 from edges_archive.ingest._found import Found, Outcome, as_text, refused, skipped, unwanted
 from edges_archive.ingest._roles import is_ignored
 from edges_archive.store._store import MARKER
+from edges_archive.store._text import printable
 
 IGNORED = "its name marks it as not to be used"
 _DEEPEST = 100
@@ -22,7 +23,7 @@ def walk(path: Path, root: Path) -> Iterator[Found | Outcome]:
         absolute = Path(os.path.realpath(path))
     parts = tuple(as_text(part) for part in absolute.parts[1:])
     stored = parts[-1] if parts else ""
-    found = Found(absolute, parts, stored, parts[:-1], as_text(str(path)), named=True)
+    found = Found(absolute, parts, stored, parts[:-1], printable(as_text(str(path))), named=True)
     return _visit(found, root, ())
 
 
@@ -71,5 +72,5 @@ def _visit_folder(found: Found, root: Path, within: tuple[Path, ...]) -> Iterato
 def _child(folder: Found, name: str) -> Found:
     text = as_text(name)
     stored = f"{folder.stored}/{text}" if folder.stored else text
-    label = str(Path(folder.label, text))
+    label = str(Path(folder.label, printable(text)))
     return Found(folder.path / name, (*folder.parts, text), stored, folder.above, label)

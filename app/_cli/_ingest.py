@@ -8,9 +8,11 @@ from typing import Annotated, Literal
 import typer
 
 from edges_archive._cli._common import (
+    Plugins,
     Scheduler,
     Workers,
     app,
+    load_plugins,
     open_archive,
     progress_bar,
     refuse_both,
@@ -45,6 +47,7 @@ def ingest(
     survey_mhz: Annotated[
         float | None, typer.Option(help="Frequency of a sky map that does not give its own.")
     ] = None,
+    plugin: Plugins = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -52,6 +55,7 @@ def ingest(
     refuse_both(workers, scheduler)
     if not any(os.path.lexists(path) for path in paths):
         raise BadFileError(f"{paths[0]}: No such file or directory")
+    load_plugins(plugin)
     with progress_bar() as progress:
         done = open_archive(archive, create=True).ingest(
             paths,

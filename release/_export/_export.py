@@ -26,7 +26,7 @@ from edges_archive.release._export._output import whole_file
 from edges_archive.release._export._spectra import blocks_of, long_rows, spectrum_of
 from edges_archive.release._export._tables import BATCH_ROWS
 from edges_archive.store._entries import Run
-from edges_archive.store._errors import ArchiveError, SelectionError, suggest
+from edges_archive.store._errors import ArchiveError, QueryError, SelectionError, one_line, suggest
 from edges_archive.store._parquet import read_table, to_columns
 from edges_archive.store._state import State
 
@@ -140,8 +140,10 @@ class Exporter:
                 spectra = decode(to_columns(read_table(self._root, blob)))
                 own = [pa.array(row_labels(spectra)[k], from_pandas=True).to_pylist() for k in keys]
                 chosen = [wanted is None or key in wanted for key in zip(*own, strict=True)]
-                if any(chosen):
-                    yield self._in_band(spectra.select(np.array(chosen)))
+                # An LST bin that no cycle fell in has no time, and nothing to write.
+                is_empty = np.isnat(spectra.time_utc) & spectra.flagged.all(1)
+                if (kept := np.array(chosen) & ~is_empty).any():
+                    yield self._in_band(spectra.select(kept))
 
     def _in_band(self, spectra: Spectra) -> Spectra:
         try:
@@ -161,10 +163,12 @@ class Exporter:
     def _write_query(self, path: Path, sql: str, name: str) -> None:
         with self._catalog.query(sql) as result:
             rows = result.to_arrow_reader(BATCH_ROWS)
+            rows = pa.RecordBatchReader.from_batches(rows.schema, _explained(rows))
             if not self._request.query:
                 rows = _some(rows, f"there is nothing to export: no row of {name} matches")
             if self._request.format == "legacy":
-                _write_lines(path, _legacy.table_lines(_some(rows, "the query gives no row")))
+                rows = _some(rows, "the query gives no row")
+                _write_lines(path, _legacy.table_lines(rows, self._state.files))
             elif self._request.format == "gsh5":
                 if not {"freq_mhz", "temperature_k", "time_utc"} <= set(rows.schema.names):
                     raise ArchiveError(
@@ -237,6 +241,14 @@ class Exporter:
 
 def _telescope(instrument: str) -> str:
     return f"edges-{instrument}" if instrument in ("low", "mid", "high") else instrument
+
+
+def _explained(rows: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
+    """Yield a query's rows. Arrow passes on a failure part-way as an error of its own."""
+    try:
+        yield from rows
+    except (OSError, pa.ArrowException) as error:
+        raise QueryError(one_line(error)) from None
 
 
 def _some(rows: pa.RecordBatchReader, otherwise: str) -> pa.RecordBatchReader:

@@ -1,7 +1,7 @@
 """The text files of the legacy C pipeline. The columns at hand decide which."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ from edges_archive.analysis import Spectra
 from edges_archive.analysis._spectra import same_channels
 from edges_archive.analysis._units import Floats
 from edges_archive.release._export._spectra import blocks_of, q_of, spectrum_of
+from edges_archive.store._entries import Reading
 from edges_archive.store._errors import ArchiveError
 from edges_archive.store._parquet import Columns
 
@@ -29,7 +30,7 @@ _MODELLED = dict(
 )
 
 
-def table_lines(rows: pa.RecordBatchReader) -> Iterator[str]:
+def table_lines(rows: pa.RecordBatchReader, files: Mapping[str, Reading]) -> Iterator[str]:
     """Return the lines of the legacy file that has this table's columns."""
     names = set(rows.schema.names)
     if "freq_mhz" in names:
@@ -39,8 +40,7 @@ def table_lines(rows: pa.RecordBatchReader) -> Iterator[str]:
         if names >= {"temperature_k", "time_utc"}:
             return nightly_lines(map(spectrum_of, blocks))
         if "temperature_k" in names:
-            spectrum = spectrum_of(_only(blocks))
-            return _averaged(spectrum.freq_mhz, spectrum.data[0], ~spectrum.flagged[0], "")
+            return _averaged_table(_only(blocks), files)
         if names >= {"quantity", "re", "im"}:
             return _s11_table(list(itertools.islice(blocks, len(_S11_TABLE) + 1)))
         if names >= {"re", "im"}:
@@ -92,6 +92,16 @@ def cycle_lines(chunks: Iterable[Spectra], name: str) -> Iterator[str]:
     temperature_k = _T_NS_K * total / np.where(count > 0, count, np.nan) + _T_LOAD_K
     tail = f" {cycles} // {'_'.join(name.split())} {_stamp(mean_utc)}"
     yield from _averaged(first.freq_mhz, temperature_k, count > 0, tail)
+
+
+def _averaged_table(block: Columns, files: Mapping[str, Reading]) -> Iterator[str]:
+    spectrum = spectrum_of(block)
+    reading = files.get(block["file_id"][0]) if "file_id" in block else None
+    noted = reading.metadata if reading else {}
+    count = block["n_integrations"][0] if "n_integrations" in block else noted.get("n_integrations")
+    tail = f" {int(count) if count and count > 0 else 1} // edges-archive"
+    tail += f" {_stamp(np.datetime64(noted['time_utc']))}" if "time_utc" in noted else ""
+    return _averaged(spectrum.freq_mhz, spectrum.data[0], ~spectrum.flagged[0], tail)
 
 
 def _averaged(

@@ -18,7 +18,7 @@ def whole_file(target: Path) -> Iterator[Path]:
         _disk.sync(partial)
         _disk.move_into_place(partial, target)
     except OSError as error:
-        if error.filename in (None, str(partial)):
+        if error.strerror and error.filename in (None, str(partial)):
             error.filename = str(target)
         raise
     finally:

@@ -1,11 +1,11 @@
 """What the writers of tables share: batches of rows, and values that have no plain form."""
 
 import json
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-Rows = pa.Table | pa.RecordBatchReader
+Rows: TypeAlias = pa.Table | pa.RecordBatchReader
 
 BATCH_ROWS = 1 << 16
 
