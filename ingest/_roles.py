@@ -79,6 +79,9 @@ def _from_path(source: Source, kind: str) -> Role:
             return _edges3_sweep(source) or _lab_sweep(source) or _lone_sweep(source)
         case "metadata":
             return _metadata(source)
+        case "notes":
+            layout, observation = _lab_layout(source)
+            return Role(layout=layout, observation=observation)
         case "thermistor":
             return _thermistor(source)
         case "switch_voltage":
@@ -108,7 +111,8 @@ def _spectra(
 ) -> Role:
     name = stem(source.name)
     time = _time(name)
-    if kind == "acq" and (load := _edges3_load(source, instrument)):
+    load = _edges3_load(source, instrument) if kind == "acq" else None
+    if load or instrument == "edges3":
         return Role(instrument="edges3", source=said or load, layout="edges3", time_utc=time)
     load, run = _load_and_run(source, "spectra")
     in_lab = instrument == "lab" or name.endswith("_lab") or metadata.get("site") == "asulab"
@@ -129,7 +133,7 @@ def _spectra(
 
 def _edges3_load(source: Source, instrument: str | None) -> str | None:
     """EDGES-3 puts the load where the others put the instrument: in header, name and folder."""
-    if instrument:
+    if instrument and instrument != "edges3":
         return source_named(instrument)
     if found := re.fullmatch(r"\d{4}_\d{3}(?:_\d\d){3}_([a-z_]+)", stem(source.name)):
         return source_named(found[1])

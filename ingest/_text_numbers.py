@@ -168,27 +168,26 @@ def is_cut(line: Line, last: str, above: Sequence[str], problems: Problems) -> b
 def frequencies_mhz(
     source: Source, rows: Rows, unit: str | None = None
 ) -> tuple[NDArray[np.float64], dict[str, str]]:
-    """Return the first column in MHz, and the option that set its unit if one did.
-
-    Without ``unit``, the size of the numbers must leave no doubt between Hz and MHz.
-    """
+    """Return the first column in MHz, and the option that set its unit if one did."""
     freq = rows.values[:, 0]
     require_increasing(source, freq, rows.lines)
-    options: dict[str, str] = {}
-    if unit is None and freq[0] <= 5000 and 5 <= freq[-1] <= 50_000:
-        unit = "MHz"
-    elif unit is None and freq[0] > 1e5 and freq[-1] >= 5e6:
-        unit = "Hz"
-    elif unit is None:
-        unit = source.options.frequency_unit
-        if unit is None:
-            raise source.refuse(
-                f"frequencies from {freq[0]:g} to {freq[-1]:g} could be in Hz, kHz, MHz or GHz; "
-                "say which with --frequency-unit",
-                rows.lines[0],
-            )
-        options = {"frequency_unit": unit}
-    return in_mhz(freq, unit), options
+    if unit := unit or evident_unit(rows):
+        return in_mhz(freq, unit), {}
+    if unit := source.options.frequency_unit:
+        return in_mhz(freq, unit), {"frequency_unit": unit}
+    raise source.refuse(
+        f"frequencies from {freq[0]:g} to {freq[-1]:g} could be in Hz, kHz, MHz or GHz; "
+        "say which with --frequency-unit",
+        rows.lines[0],
+    )
+
+
+def evident_unit(rows: Rows) -> str | None:
+    """Return Hz or MHz, if the size of the first column's numbers leaves no doubt."""
+    first, last = rows.values[[0, -1], 0]
+    if first <= 5000 and 5 <= last <= 50_000:
+        return "MHz"
+    return "Hz" if first > 1e5 and last >= 5e6 else None
 
 
 def in_mhz(freq: NDArray[np.float64], unit: str) -> NDArray[np.float64]:

@@ -25,6 +25,7 @@ READERS: tuple[Reader, ...] = (
     gsh5.READER,
     sky.HEALPIX,
     metadata.READER,
+    metadata.NOTES,
     beams.TABLE,
     beams.FAR_FIELD,
     beam_exports.READER,

@@ -61,7 +61,8 @@ def on_grid(source: Source, theta: Floats, phi: Floats, gain: Floats) -> tuple[F
 
 
 def is_full_circle(azimuth_deg: Floats) -> bool:
-    return len(azimuth_deg) > 2 and abs(np.ptp(azimuth_deg[:2]) * len(azimuth_deg) - 360) < 0.1
+    count = len(azimuth_deg)
+    return count > 2 and abs(float(azimuth_deg[1] - azimuth_deg[0]) * count - 360) < 0.1
 
 
 def from_db(source: Source, gain_db: Floats, rows: Rows) -> Floats:

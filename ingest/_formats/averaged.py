@@ -44,7 +44,9 @@ def _read(source: Source) -> Parsed:
     require(source, (weight >= 0) & (weight < np.inf), rows.lines, "the weight is not 0 or more")
     blank = ~np.isfinite(temperature_k)
     for row in np.flatnonzero(blank & (weight > 0)):
-        problems.add(rows.lines[row], "the temperature is not a number, so its weight is now 0")
+        problems.add(
+            rows.lines[int(row)], "the temperature is not a number, so its weight is now 0"
+        )
     temperature_k[blank], weight[blank] = np.nan, 0
     table = {"freq_mhz": freq_mhz, "temperature_k": temperature_k, "weight": weight}
     return Parsed(

@@ -1,12 +1,15 @@
 """GSH5, the HDF5 format of pygsdata, read with plain HDF5: its pickles are never touched."""
 
 import math
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.analysis import EDGES_SITE, Site, Spectra
+from edges_archive.ingest._formats import _hdf5_probe
 from edges_archive.ingest._reader import Parsed, Reader, Source
 from edges_archive.ingest._roles_names import instrument_in, source_named
 from edges_archive.ingest._text import shown
@@ -14,6 +17,7 @@ from edges_archive.store._errors import BadFileError, one_line
 
 # A whole raw day is 216 million values.
 MAX_VALUES = 1 << 28
+_PROBE_SECONDS = 60
 _MAX_SMALL_VALUES = 1 << 24
 _MAX_HISTORY_CHARACTERS = 1 << 16
 
@@ -22,7 +26,7 @@ _RAW_LOADS = ("ant", "internal_load", "internal_load_plus_noise_source")
 _UNITS = {"power": "power", "uncalibrated": "q", "uncalibrated_temp": "K", "temperature": "K"}
 _MHZ_PER = {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}
 _UNIX_EPOCH_JD = 2440587.5
-_OVER_LOADS = {"adcmax": np.max, "adcmin": np.min, "data_drops": np.sum}
+_OVER_LOADS: dict[str, Any] = {"adcmax": np.max, "adcmin": np.min, "data_drops": np.sum}
 
 
 class _File:
@@ -81,6 +85,7 @@ def _read(source: Source) -> Parsed:
         raise source.refuse("GSH5 needs h5py: pip install 'edges-archive[gsh5]'") from None
     try:
         with h5py.File(source.path, "r", locking=False) as hdf5:
+            _probe(source)
             version = _text(hdf5.attrs.get("version", "1"))
             if version.partition(".")[0] != "2":
                 raise source.refuse(
@@ -92,6 +97,18 @@ def _read(source: Source) -> Parsed:
         raise
     except Exception as error:  # h5py has no one error for a damaged file
         raise source.refuse(f"not readable as GSH5: {one_line(error)[:160]}") from None
+
+
+def _probe(source: Source) -> None:
+    """Let another process meet any damage first, so that a crash costs only this file."""
+    command = [sys.executable, "-P", _hdf5_probe.__file__, str(source.path.absolute())]
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=_PROBE_SECONDS, check=False)
+    except subprocess.TimeoutExpired:
+        raise source.refuse("the file is damaged: the HDF5 library hangs on it") from None
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise source.refuse(f"the file is damaged: {cause[:160] or 'it crashes the HDF5 library'}")
 
 
 def _parsed(file: _File) -> Parsed:

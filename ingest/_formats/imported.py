@@ -84,7 +84,7 @@ def _value(source: Source, line: int, name: str, cell: str) -> Any:
 def _resolve_dates(source: Source, columns: dict[str, Any], numbers: list[int]) -> dict[str, str]:
     dated = {"night": "datetime64[D]", "time_utc": "datetime64[us]"}
     stamps = [
-        (line, *item)
+        (line, item[0], item[1])
         for name in dated.keys() & columns.keys()
         for line, item in zip(numbers, columns[name], strict=True)
         if item

@@ -76,7 +76,7 @@ class _Readings:
         if len(self._values) > MAX_READINGS:
             raise self._source.refuse(f"the log is over {MAX_READINGS} values", line)
 
-    def parsed(self, kind: str) -> Parsed:
+    def parsed(self, kind: str, **options: str) -> Parsed:
         if not self._values:
             line, cause = next(iter(self.problems.listed()), (None, ""))
             cause = "there is no whole reading" + (f": {cause}" if cause else "")
@@ -88,7 +88,7 @@ class _Readings:
             "value": np.array([self._values[key] for key in keys], float),
             "unit": [unit for _, (_, unit) in keys],
         }
-        return Parsed(kind, {"sensors": table}, problems=self.problems.listed())
+        return Parsed(kind, {"sensors": table}, problems=self.problems.listed(), options=options)
 
 
 def _entry(text: str) -> tuple[datetime, dict[tuple[str, str], float | None]] | None:
@@ -169,11 +169,12 @@ def _is_snapshot(source: Source) -> bool:
 
 def _read_coded_log(source: Source) -> Parsed:
     readings = _Readings(source)
-    time = None
+    time, options = None, {}
     if not any(_date(line.text) for line in head_lines(source)[:100]):
         time = time_in(source.name) if _HOUR.search(source.name) else None
         if time is None:
             raise source.refuse("a .tmp file takes its time from its name, YYYY_DDD_HH.tmp")
+        options = {"time_utc": time.isoformat()}
     times: list[datetime] = []
     sensors: set[tuple[str, str]] = set()
     codes: set[str] = set()
@@ -203,7 +204,7 @@ def _read_coded_log(source: Source) -> Parsed:
     for time in times:
         for sensor in sensors & {*_CODES.values()}:
             readings.add(0, time, sensor, None)
-    return readings.parsed("temperature_log")
+    return readings.parsed("temperature_log", **options)
 
 
 NAMED = Reader("field_log", "1", _is_named_log, _read_named_log)

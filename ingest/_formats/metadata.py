@@ -1,4 +1,4 @@
-"""The YAML files of a lab observation. Only plain data are built: never a tag or an object."""
+"""The notes and YAML files of a lab observation. YAML gives plain data only, never an object."""
 
 import math
 import re
@@ -160,3 +160,4 @@ def _measured(source: Source, key: str, value: Any, low: float, high: float) -> 
 
 
 READER = Reader("metadata", "1", _recognises, _read)
+NOTES = Reader("notes", "1", lambda file: stem(file.name) == "notes", lambda _: Parsed("notes"))

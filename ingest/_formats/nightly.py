@@ -120,7 +120,7 @@ def _night(source: Source, block: _Block, problems: Problems) -> _Night:
     require(source, (weight >= 0) & (weight < np.inf), rows.lines, "the weight is not 0 or more")
     blank = ~np.isfinite(values[:, 1:3]).all(axis=1)
     for row in np.flatnonzero(blank & (weight > 0)):
-        problems.add(rows.lines[row], "a temperature is not a number, so its weight is now 0")
+        problems.add(rows.lines[int(row)], "a temperature is not a number, so its weight is now 0")
     weight[blank] = 0
     values[np.isinf(values)] = np.nan
     return _Night(line, stamp.mdy, int(block.count), values)

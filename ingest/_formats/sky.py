@@ -136,15 +136,15 @@ def _survey_mhz(source: Source, header: Any, problems: Problems) -> tuple[float,
         if given is not None and not math.isclose(given, stated):
             problems.add(None, f"the header says {stated:g} MHz, so --survey-mhz was not used")
         return stated, {}
-    if given is not None:
-        return given, {"survey_mhz": given}
-    name = source.name.lower()
-    if found := re.search(r"(?<![\d.])(\d+(?:\.\d+)?)[ _-]?([mg]hz)", name):
-        return float(found[1]) * MHZ_PER[found[2]], {}
-    for pattern, freq_mhz in _SURVEYS_MHZ.items():
-        if re.search(pattern, name):
-            return freq_mhz, {}
+    if freq_mhz := given or _named_mhz(source.name.lower()):
+        return freq_mhz, {"survey_mhz": freq_mhz}
     raise source.refuse("neither header nor name gives the survey's frequency; give --survey-mhz")
+
+
+def _named_mhz(name: str) -> float | None:
+    if found := re.search(r"(?<![\d.])(\d+(?:\.\d+)?)[ _-]?([mg]hz)", name):
+        return float(found[1]) * MHZ_PER[found[2]]
+    return next((mhz for pattern, mhz in _SURVEYS_MHZ.items() if re.search(pattern, name)), None)
 
 
 def _stated_mhz(header: Any) -> float | None:
@@ -170,21 +170,20 @@ def _read_grid(source: Source) -> Parsed:
     values = read_rows(source, lines(source), _GRID[1:], problems).values
     if values.shape != _GRID:
         raise source.refuse(f"the sky grid has {len(values)} whole rows, not {_GRID[0]}")
-    # The one known grid is at 408 MHz; any other must be named by the user.
-    given = None if "408" in source.name else source.options.survey_mhz
-    if given is None and "408" not in source.name:
-        problems.add(None, "the grid was taken to be at 408 MHz; if it is not, give --survey-mhz")
+    # The one known grid is at 408 MHz; any other needs a frequency in its name, or an option.
+    header = {"FREQ": "408 MHz"} if "408" in source.name else {}
+    freq_mhz, options = _survey_mhz(source, header, problems)
     step_deg = 180 / _GRID[0]
     b_deg = np.repeat((np.arange(_GRID[0]) - _GRID[0] // 2) * step_deg, _GRID[1])
     l_deg = np.tile((_GRID[1] // 2 - np.arange(_GRID[1])) * step_deg % 360, _GRID[0])
     table = {
-        "freq_mhz": given or 408.0,
+        "freq_mhz": freq_mhz,
         "l_deg": l_deg,
         "b_deg": b_deg,
         "area_sr": np.cos(np.deg2rad(b_deg)) * np.deg2rad(step_deg) ** 2,
         "temperature_k": values.ravel(),
     }
-    metadata, options = {"freq_mhz": table["freq_mhz"]}, {"survey_mhz": given} if given else {}
+    metadata = {"freq_mhz": freq_mhz}
     return Parsed("sky_map", {"sky_maps": table}, None, problems.listed(), metadata, options)
 
 

@@ -265,7 +265,9 @@ def _read_voltage(source: Source) -> Parsed:
     volts = rows.values[:, 2]
     possible = (volts > 0.001) & (volts < _SUPPLY_V)
     for row in np.flatnonzero(~possible):
-        problems.add(rows.lines[row], f"{volts[row]:g} V is not between 0 and 5 V: no temperature")
+        problems.add(
+            rows.lines[int(row)], f"{volts[row]:g} V is not between 0 and 5 V: no temperature"
+        )
     usable = np.where(possible, volts, np.nan)
     ohm = _DIVIDER_OHM * usable / (_SUPPLY_V - usable)
     table = {

@@ -14,6 +14,7 @@ from edges_archive.ingest._text import Line, Problems, head_lines, lines, shown
 from edges_archive.ingest._text_numbers import (
     MHZ_PER,
     Rows,
+    evident_unit,
     fields,
     frequencies_mhz,
     glimpse,
@@ -180,11 +181,17 @@ def _frequencies(
 ) -> tuple[NDArray[np.float64], dict[str, str]]:
     if options and options.unit:
         return frequencies_mhz(source, rows, options.unit)
-    if unit := source.options.frequency_unit:
+    if (
+        options is None
+        and _has_column_names(source)
+        and (named := unit_in(glimpse(source).preamble))
+    ):
+        return frequencies_mhz(source, rows, named)
+    # An inferred unit is recorded too, so that a later ingest with the option reads the file again.
+    if unit := source.options.frequency_unit or (None if options else evident_unit(rows)):
         return frequencies_mhz(source, rows, unit)[0], {"frequency_unit": unit}
     if options is None:
-        named = unit_in(glimpse(source).preamble) if _has_column_names(source) else None
-        return frequencies_mhz(source, rows, named)
+        return frequencies_mhz(source, rows)
     if rows.values[-1, 0] >= 20:
         raise source.refuse(
             f"the option line names no unit, and {rows.values[-1, 0]:g} is hardly GHz, "

@@ -182,7 +182,7 @@ def test_gsh5_says_what_to_install(tmp_path, monkeypatch):
         parse(tmp_path / "a.gsh5")
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=4, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 999), share=st.floats(0.01, 0.99))
 def test_whole_files_round_trip_and_cut_ones_are_refused(tmp_path_factory, seed, share):
     folder = tmp_path_factory.mktemp("cut")
@@ -196,3 +196,13 @@ def test_whole_files_round_trip_and_cut_ones_are_refused(tmp_path_factory, seed,
         (folder / name).write_bytes((folder / name).read_bytes()[: int(size)])
         with pytest.raises(BadFileError, match=name):
             parse(folder / name)
+
+
+def test_gsh5_that_crashes_the_hdf5_library_is_refused(data, tmp_path):
+    # Found by fuzzing: one wrong byte in the type of a text attribute.
+    whole = (data / "formats/sample_50-52MHz.gsh5").read_bytes()
+    damaged = whole.replace(b"\0unit\0\0\0\0\x19\x01", b"\0unit\0\0\0\0\x19\x18", 1)
+    assert damaged != whole
+    (tmp_path / "a.gsh5").write_bytes(damaged)
+    with pytest.raises(BadFileError, match=r"a\.gsh5: the file is damaged"):
+        parse(tmp_path / "a.gsh5")

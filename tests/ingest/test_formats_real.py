@@ -12,6 +12,7 @@ from tests.ingest.formats_support import assert_same_tables, parse, source_of, t
 # The first pattern that matches gives the kind, or the reason for passing the file over.
 EXPECTED = {
     "*.s1p": "vna",
+    "*/Notes.txt": "notes",
     "*.yaml": "metadata",
     "*_lab.csv": "thermistor",
     "*/old_resistance_file.csv": "thermistor",

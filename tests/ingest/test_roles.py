@@ -109,6 +109,7 @@ def test_edges3_sweeps(label, expected):
         ("/slow/highlights/sky_01.acq", None, ("low", "antenna")),
         ("/mro/mid/2018/2018_146_00.acq", None, ("mid", "antenna")),
         ("/mro/low/2020/2020_001_00_00_00_low2.acq", "low2", ("low2", "antenna")),
+        ("/mro/hot/2023/x.acq", "edges3", ("edges3", "hot_load")),
         ("/x.acq", "amb", ("edges3", "ambient")),
         ("/2023_070_12_43_06_hot.acq", None, ("edges3", "hot_load")),
         ("/mro/ant/2023/x.acq", None, ("edges3", "antenna")),
