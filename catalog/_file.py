@@ -1,6 +1,9 @@
 """``catalog.duckdb``: the catalog as a file, for stock DuckDB clients."""
 
+import contextlib
 import logging
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -62,7 +65,7 @@ def write_catalog(root: Path, state: State, target: Path, prefix: str = "") -> N
 
     base = root.parents[prefix.count("/") - 1] if prefix else root
     try:
-        with new_connection() as connection:
+        with new_connection() as connection, _without_commas(base) as base:
             connection.execute(
                 f"SET threads = 1; ATTACH {literal(str(target))} AS catalog "
                 "(TYPE duckdb, STORAGE_VERSION 'v1.0.0', BLOCK_SIZE 262144); USE catalog"
@@ -73,6 +76,17 @@ def write_catalog(root: Path, state: State, target: Path, prefix: str = "") -> N
         raise OSError(f"{target}: {one_line(error)}") from None
     finally:
         target.with_name(target.name + ".wal").unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _without_commas(folder: Path) -> Iterator[Path]:
+    """Yield a way to a folder that DuckDB's comma-separated search path can hold."""
+    if "," not in str(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as elsewhere:
+        Path(elsewhere, "archive").symlink_to(folder.resolve(), target_is_directory=True)
+        yield Path(elsewhere, "archive")
 
 
 def _fill(connection: Any, state: State, prefix: str, base: Path) -> None:

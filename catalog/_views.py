@@ -186,9 +186,10 @@ class _Inputs:
                 "WITH readings AS MATERIALIZED (SELECT sensor, value, time_utc, "
                 "greatest(time_utc - "
                 f"{gap}, time_utc - (time_utc - lag(time_utc) OVER (PARTITION BY sensor ORDER BY "
-                "time_utc)) / 2) AS since FROM (SELECT sensor, time_utc, avg(value) AS value FROM "
+                "time_utc)) / 2) AS since FROM (SELECT sensor, time_utc, min(value) AS value FROM "
                 f"{_scan(self.prefix, self.field_logs)} WHERE value IS NOT NULL AND sensor IN "
-                f"({', '.join(map(literal, WEATHER))}) GROUP BY ALL)) "
+                f"({', '.join(map(literal, WEATHER))}) GROUP BY ALL "
+                "HAVING min(value) = max(value))) "
             )
             for position, (sensor, (name, _, _)) in enumerate(WEATHER.items()):
                 w = f"w{position}"

@@ -1,6 +1,7 @@
 """Fixtures that every test may use."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -33,3 +34,19 @@ def synthetic_days(shared, tmp_path_factory):
     options = ["--days", "3", "--cycles", "120", "--seed", "1"]
     subprocess.run([sys.executable, tool, out, *options], check=True)
     return out
+
+
+@pytest.fixture(scope="session")
+def _tiny_original(tmp_path_factory):
+    from tests.tiny import tiny_archive
+
+    return tiny_archive(tmp_path_factory.mktemp("tiny")).path.parent
+
+
+@pytest.fixture
+def tiny(_tiny_original, tmp_path):
+    """A copy of the archive in ``tests/tiny.py``, with ``raw`` and ``tiny.toml`` beside it."""
+    from edges_archive import Archive
+
+    shutil.copytree(_tiny_original, tmp_path, dirs_exist_ok=True)
+    return Archive(tmp_path / "archive")

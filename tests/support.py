@@ -38,3 +38,14 @@ def columns(archive, query):
 def read_csv(path):
     """Return a reference CSV file's columns by name."""
     return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+
+
+def rows(archive, query):
+    """Return a query's result on an open ``Archive`` as tuples."""
+    return [tuple(row.values()) for row in archive.sql(query).to_pylist()]
+
+
+def value(archive, query):
+    """Return a query's only value."""
+    ((only,),) = rows(archive, query)
+    return only

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -42,6 +43,15 @@ class Design:
     kind: Kind
     settings: Mapping[str, Any]
     parts: list[Part]
+
+    @property
+    def title(self) -> str:
+        """A short name, which differs between studies that ask different questions."""
+        words = {"split": ["by", self.settings.get("by", "")], "injection": ["inject"]}
+        text = " ".join(
+            words.get(self.kind, [self.kind.replace("_", " "), *self.settings.get("grid", ())])
+        )
+        return "-".join(re.findall(r"[\w.]+", text))[:60]
 
 
 def split(parent: StoredRun, selector: Selector, by: str) -> Design:
@@ -109,6 +119,8 @@ def injection(parent: StoredRun, after: Sequence[str], signal: Mapping[str, Any]
     parts = []
     for name in dict.fromkeys(after):
         place = {f"{INJECTED}.before": flow[0]} if name == SELECT else {f"{INJECTED}.after": name}
+        if "final_spectra" in str(recipe.steps.get(name, {}).get("view")):
+            place |= {f"{name}.view": "none", f"{INJECTED}.view": "final_spectra"}
         parts.append(Part(name, None, {**settings, **place}, {"after": name}))
     return Design("injection", {"after": list(after)}, parts)
 

@@ -66,6 +66,11 @@ class Study:
         kind, lines = self.table["kind"][0].as_py(), []
         if kind not in ("leave_one_out", "bootstrap") or any(r["lst_bin_hours"] for r in rows):
             return []
+        centres = {row["centre_mhz"] for row in rows}
+        if kind == "leave_one_out" and None not in centres and len(centres) < len(rows):
+            return [
+                'A grid fit moves in steps: for errors, vary a run with fit.method = "optimum".'
+            ]
         for name in ("amplitude_k", "centre_mhz", "width_mhz"):
             values = np.array([row[name] for row in rows if row[name] is not None])
             if len(values) > 1:
@@ -80,7 +85,7 @@ def run_study(
 ) -> Study:
     """Make each part a run, then store their comparison as a run of its own."""
     command = _COMMANDS.get(design.kind, "jackknife")
-    name = f"{parent.run.run}-{command}" if name is None else name
+    name = f"{parent.run.run}-{design.title}" if name is None else name
     if name == parent.run.run:
         raise SelectionError(f"a study of {name} needs a name of its own")
     recipe = recipe_of(parent.run)
@@ -186,7 +191,7 @@ class _Comparer:
         return figures
 
     def _noise(self, final: Spectra, change: Difference) -> Floats:
-        """Scale the whole run's error, from the scatter between nights, to a part less the whole."""
+        """Scale the run's error, from the scatter between nights, to a part less the whole."""
         if self.scatter is None or self.whole is None or self.kind in _COMMANDS:
             return np.full(len(change.freq_mhz), np.nan)
         in_bin = np.nan_to_num(self.scatter["lst_bin_hours"], nan=-1) == _key(change.lst_bin_hours)

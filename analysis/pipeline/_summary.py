@@ -143,7 +143,8 @@ def _step_lines(
         if f"{noun}_flagged" in notes:
             count = removed[name] = _total(products, f"{noun}_flagged")
             out_of = cycles if noun == "cycles" else _total(products, noun)
-            lines.append(f"  {name} removed {count:,} of {out_of:,} {what}")
+            if count or noun != "values":
+                lines.append(f"  {name} removed {count:,} of {out_of:,} {what}")
     own = {k: v for k, v in notes.items() if k not in _COUNTS and isinstance(v, int | float | str)}
     if own and len(products) == 1 and not products[0].night and not _holds_fits(products[0]):
         figures = (

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from edges_archive.analysis.pipeline._study import Study
 
 StudyName = Annotated[
-    str | None, typer.Option(metavar="RUN", help="Name to store it under [default: RUN-COMMAND].")
+    str | None,
+    typer.Option(metavar="RUN", help="Name to store it under [default: from the question]."),
 ]
 Plot = Annotated[
     Path | None,
