@@ -15,6 +15,7 @@ from edges_archive.store._errors import (
 
 if TYPE_CHECKING:
     from edges_archive._archive import Archive
+    from edges_archive._demo import simulate_campaign
     from edges_archive.analysis import Spectra
     from edges_archive.analysis.pipeline import step
     from edges_archive.ingest import reader
@@ -30,6 +31,7 @@ __all__ = [
     "Spectra",
     "TransferError",
     "reader",
+    "simulate_campaign",
     "step",
 ]
 
@@ -38,6 +40,7 @@ _HOMES = {
     "Archive": "_archive",
     "Spectra": "analysis",
     "reader": "ingest",
+    "simulate_campaign": "_demo",
     "step": "analysis.pipeline",
 }
 

@@ -165,6 +165,9 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def parse_value(text: str) -> Any:
     """Return the value of ``--set``: TOML if it reads as that, or else the text itself."""
+    # TOML would take an EDGES stamp, such as 2022_319_14, for a number.
+    if re.fullmatch(r"(19|20)\d\d_\d{3}(_\d\d)*", text):
+        return text
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -105,7 +105,10 @@ def _dataclass_in(kind: Any) -> Any:
 
 
 def _cause(error: Exception, setting: Setting) -> str:
-    if typing.get_origin(setting.type) is typing.Literal:
-        return "choose from " + ", ".join(map(repr, typing.get_args(setting.type)))
+    options = (setting.type, *typing.get_args(setting.type))
+    for kind in (kind for kind in options if typing.get_origin(kind) is typing.Literal):
+        if kind is setting.type or ("enum value" in str(error) and " - at " not in str(error)):
+            other = "" if kind is setting.type else ", or a value of another form"
+            return "choose from " + ", ".join(map(repr, typing.get_args(kind))) + other
     text = str(error).replace("`", "").replace("$", setting.name)
     return text[:1].lower() + text[1:]
