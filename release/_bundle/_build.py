@@ -16,11 +16,12 @@ from edges_archive.release._bundle import _bag
 from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
 from edges_archive.release._bundle._contents import label, needed_records
 from edges_archive.release._bundle._copy import copy_blob
-from edges_archive.release._bundle._layout import INPUT_FILES, PROVENANCE, README
+from edges_archive.release._bundle._layout import FRONT_PAGE, INPUT_FILES, PROVENANCE, README
 from edges_archive.release._bundle._metadata import Metadata, Summary
 from edges_archive.release._bundle._provenance import input_files_csv, provenance
 from edges_archive.release._bundle._readme import readme
 from edges_archive.release._bundle._results import write_results
+from edges_archive.release._report import render_report
 from edges_archive.store import _disk, _journal
 from edges_archive.store._entries import Record, Run
 from edges_archive.store._errors import ArchiveError, SelectionError
@@ -156,7 +157,9 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
     listings = {PROVENANCE: json_bytes(provenance(state)), INPUT_FILES: input_files_csv(state)}
     for path, data in listings.items():
         _disk.write_atomic(root, path, data)
+    title = f"{about.title}, version {about.version}"
     tags = citation_files(summary) | {
+        FRONT_PAGE: render_report(Store(root), runs, title=title).encode(),
         README: readme(root, summary, state, runs, results).encode(),
         "LICENSE": license_text(about).encode(),
         _bag.DECLARATION: _bag.DECLARATION_BYTES,

@@ -8,7 +8,7 @@ import requests
 
 from edges_archive import Archive
 from edges_archive.ingest._fetch import _http
-from tests.release.release_support import METADATA
+from tests.release.release_support import METADATA, front_page
 from tests.release.zenodo_stand_in import TOKEN, StandIn
 
 
@@ -28,6 +28,12 @@ def blocked(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("ZENODO_TOKEN", TOKEN)
     return seen
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _plain_front_page():
+    with front_page(real=False):
+        yield
 
 
 @pytest.fixture
@@ -62,7 +68,8 @@ def nightly_archive(data, tmp_path_factory):
 @pytest.fixture(scope="session")
 def week_release(nightly_archive, tmp_path_factory):
     out = tmp_path_factory.mktemp("week") / "release"
-    nightly_archive.release_build("week", metadata=METADATA, out=out)
+    with front_page(real=False):
+        nightly_archive.release_build("week", metadata=METADATA, out=out)
     return out
 
 

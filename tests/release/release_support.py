@@ -1,15 +1,22 @@
 """Helpers for the tests of releases."""
 
 import hashlib
+import html
 import importlib.util
 import json
 from pathlib import Path
+from unittest import mock
 
 import bagit
 import jsonschema
 import pytest
 import yaml
 from datacite import schema45
+from typer.testing import CliRunner
+
+from edges_archive._cli import app
+from edges_archive.release import _report
+from edges_archive.release._bundle import _build
 
 METADATA = {
     "title": "B18 nightly spectra",
@@ -31,6 +38,21 @@ FULL_METADATA = METADATA | {
         {"identifier": "https://loco.lab.asu.edu/edges/", "relation": "References"},
     ],
 }
+
+
+def front_page(real):
+    """Patch what draws the front page. Drawing takes seconds, so most tests do without it."""
+    page = (
+        _report.render_report if real else lambda *_, title: f"<title>{html.escape(title)}</title>"
+    )
+    return mock.patch.object(_build, "render_report", page)
+
+
+def command(*arguments):
+    """Run a command in this process, which spares the start-up, and return what it printed."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.output
 
 
 def tree(folder):

@@ -10,8 +10,8 @@ import pytest
 
 from edges_archive import Archive, SelectionError, TransferError
 from edges_archive.ingest._fetch._sources import named_sources
-from tests.release.release_support import tree
-from tests.support import cli, cli_rows
+from tests.release.release_support import command, tree
+from tests.support import cli
 
 NIGHTLY = "nightly/spesum2_H2Case.txt"
 FITS = b"SIMPLE  =".ljust(2880 * 100)
@@ -62,14 +62,10 @@ def test_calibration_checksum_fits_the_one_file_at_hand(data):
 
 
 def test_three_commands_lead_from_nothing_to_the_b18_fit(mirror, tmp_path):
-    done = cli("fetch", "b18", "--out", tmp_path / "b18", "--server", mirror.url)
-    assert "15 files downloaded" in done.stdout
-    cli("ingest", tmp_path / "archive", tmp_path / "b18", "--workers", "1")
-    cli("run", tmp_path / "archive", "b18-nightly")
-    (row,) = cli_rows(
-        tmp_path / "archive", "SELECT value FROM fits WHERE parameter = 'amplitude_k'"
-    )
-    assert float(row["value"]) == pytest.approx(0.53374, abs=1e-5)
+    shown = command("fetch", "b18", "--out", tmp_path / "b18", "--server", mirror.url)
+    assert "15 files downloaded" in shown
+    command("ingest", tmp_path / "archive", tmp_path / "b18", "--workers", "1")
+    assert "amplitude_k = 0.53374" in command("run", tmp_path / "archive", "b18-nightly")
     requests = len(mirror.log)
     again = Archive.fetch("b18", tmp_path / "b18", server=mirror.url)
     assert (len(again.present), again.downloaded, len(mirror.log)) == (15, [], requests)

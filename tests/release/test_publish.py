@@ -8,6 +8,7 @@ import zipfile
 import filelock
 import pytest
 import requests
+import tomli_w
 
 from edges_archive import Archive, ArchiveError, DamageError, TransferError
 from edges_archive.release._zenodo import _packs
@@ -16,11 +17,11 @@ from tests.release.release_support import (
     METADATA,
     check_bag_and_datacite,
     check_cff,
+    command,
     flip,
     tree,
 )
 from tests.release.zenodo_stand_in import RDM, TOKEN
-from tests.support import cli
 
 CITING = {"CITATION.cff", "README.md", "bag-info.txt", "datacite.json", "release.json"}
 
@@ -423,18 +424,16 @@ def test_a_false_index_is_refused(change, cause, site, release, tmp_path):
     assert not (tmp_path / "x").exists()
 
 
-def test_the_whole_loop_through_the_command(site, nightly_archive, tmp_path):
-    (tmp_path / "release.toml").write_text(
-        'title = "B18 nights"\nversion = "1"\nlicense = "MIT"\npublication_date = 2026-03-01\n'
-        '[[creators]]\nname = "Example Collaboration"\n'
-    )
+def test_the_whole_loop_through_the_commands(site, nightly_archive, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "release.toml").write_text(tomli_w.dumps(METADATA))
     options = ("--metadata", "release.toml", "--out", "built")
-    cli("release", "build", nightly_archive.path, "b18-nightly", *options, cwd=tmp_path)
-    done = cli("release", "publish", "built", "--publish", "--server", site.url, cwd=tmp_path)
-    assert TOKEN not in done.stdout + done.stderr
-    cli("fetch", done.stdout.split()[-1], "--out", "got", "--server", site.url, cwd=tmp_path)
-    assert "intact" in cli("release", "verify", "got", cwd=tmp_path).stdout
+    command("release", "build", nightly_archive.path, "b18-nightly", *options)
+    shown = command("release", "publish", "built", "--publish", "--server", site.url)
+    assert TOKEN not in shown
+    command("fetch", shown.split()[-1], "--out", "got", "--server", site.url)
+    assert "intact" in command("release", "verify", "got")
     before = tree(tmp_path / "got")
-    assert "identical" in cli("reproduce", "got", "b18-nightly", cwd=tmp_path).stdout
+    assert "identical" in command("reproduce", "got", "b18-nightly")
     assert tree(tmp_path / "got") == before
-    assert "b18-nightly@1" in cli("release", "import", "mine", "got", cwd=tmp_path).stdout
+    assert "b18-nightly@1" in command("release", "import", "mine", "got")

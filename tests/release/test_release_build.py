@@ -10,6 +10,7 @@ import subprocess
 import duckdb
 import numpy as np
 import pytest
+import tomli_w
 from astropy.io import fits
 from prov.model import ProvDocument
 
@@ -22,7 +23,9 @@ from tests.release.release_support import (
     METADATA,
     check_bag_and_datacite,
     check_cff,
+    command,
     flip,
+    front_page,
     reseal,
     tree,
 )
@@ -34,7 +37,8 @@ SPECTRUM = "SELECT freq_mhz, temperature_k FROM final_spectra WHERE run = '{}' O
 @pytest.fixture(scope="module")
 def built(nightly_archive, tmp_path_factory):
     out = tmp_path_factory.mktemp("built") / "b18"
-    nightly_archive.release_build("b18-nightly", metadata=FULL_METADATA, out=out)
+    with front_page(real=True):
+        nightly_archive.release_build("b18-nightly", metadata=FULL_METADATA, out=out)
     return out
 
 
@@ -42,14 +46,30 @@ def a_table(folder):
     return next((folder / "data" / "tables" / "fits").iterdir())
 
 
-def test_two_builds_are_identical(nightly_archive, built, tmp_path):
-    moved = Archive(shutil.copytree(nightly_archive.path, tmp_path / "moved"))
-    moved.release_build(
-        ["b18-nightly@1", "b18-nightly"], metadata=FULL_METADATA, out=tmp_path / "b"
+def test_two_builds_are_identical_figures_included(nightly_archive, built, tmp_path):
+    moved = shutil.copytree(nightly_archive.path, tmp_path / "moved")
+    (tmp_path / "release.toml").write_text(tomli_w.dumps(FULL_METADATA), "utf-8")
+    options = ("--metadata", "release.toml", "--out", "again")
+    elsewhere = os.environ | {"TZ": "Australia/Perth", "PYTHONHASHSEED": "7"}
+    cli(
+        "release",
+        "build",
+        moved,
+        "b18-nightly@1",
+        "b18-nightly",
+        *options,
+        cwd=tmp_path,
+        env=elsewhere,
     )
-    assert tree(tmp_path / "b") == tree(built)
-    Archive(built).release_build("b18-nightly", metadata=FULL_METADATA, out=tmp_path / "c")
-    assert tree(tmp_path / "c") == tree(built)
+    assert tree(tmp_path / "again") == tree(built)
+    page = (built / "index.html").read_text("utf-8")
+    assert "<svg" in page
+    assert "&lt;b&gt;café" in page
+
+
+def test_a_release_of_a_release_is_the_same(week_release, tmp_path):
+    Archive(week_release).release_build("week", metadata=METADATA, out=tmp_path / "again")
+    assert tree(tmp_path / "again") == tree(week_release)
 
 
 def test_it_holds_what_its_runs_need_and_no_more(nightly_archive, built):
@@ -135,7 +155,7 @@ def test_moved_and_read_only_it_opens_in_stock_duckdb_and_here(nightly_archive, 
             db.execute("SET file_search_path = 'data'")
             assert db.sql(query).to_arrow_table() == expected
         assert Archive(moved).sql(query) == expected
-        assert "spesum2_H2Case.txt" in cli("lineage", moved, "week").stdout
+        assert "spesum2_H2Case.txt" in command("lineage", moved, "week")
         with pytest.raises(ArchiveError, match="never changes"):
             Archive(moved).run("b18-nightly")
     finally:

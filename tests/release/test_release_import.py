@@ -46,8 +46,13 @@ def forge(release, change):
 
 
 @pytest.fixture(scope="module")
-def days(synthetic_days):
-    return sorted(synthetic_days.rglob("*.acq"))[:2]
+def days(synthetic_days, tmp_path_factory):
+    """Every fifth cycle of two days. A cycle is six lines."""
+    folder = tmp_path_factory.mktemp("days")
+    for day in sorted(synthetic_days.rglob("*.acq"))[:2]:
+        lines = day.read_bytes().splitlines(keepends=True)
+        (folder / day.name).write_bytes(b"".join(x for n, x in enumerate(lines) if n % 30 < 6))
+    return sorted(folder.iterdir())
 
 
 @pytest.fixture(scope="module")
@@ -156,27 +161,30 @@ def test_clashing_names_are_changed_together_with_what_refers_to_them(campaign, 
 
 @pytest.mark.usefixtures("waits")
 def test_raw_seasons_go_to_records_of_their_own_and_are_sent_once(
-    campaign, full, site, tmp_path, monkeypatch
+    campaign, lean, full, site, tmp_path, monkeypatch
 ):
-    largest = max(path.stat().st_size for path in (full / "data" / "tables" / "tiles").iterdir())
-    monkeypatch.setattr(_packs, "MAX_PACK_BYTES", largest * 1.5)
-    monkeypatch.setattr(_packs, "MAX_RECORD_BYTES", largest * 1.5)
-    site.max_bytes = largest * 1.5
+    tiles = max(path.stat().st_size for path in (full / "data" / "tables" / "tiles").iterdir())
+    lean_bytes = sum(
+        sum(files.values()) for files in Archive.release_publish(lean, dry_run=True).plan
+    )
+    monkeypatch.setattr(_packs, "MAX_PACK_BYTES", tiles * 1.5)
+    monkeypatch.setattr(_packs, "MAX_RECORD_BYTES", lean_bytes + tiles)
+    site.max_bytes = lean_bytes + tiles
     options = {"server": site.url, "publish": True, "stage": tmp_path / "stage"}
     first = Archive.release_publish(full, **options)
     assert {"night-spectra-2016q3.zip", "night-tables-2016q3.zip"} < first.plan[0].keys()
     raw = ["raw-spectra-2016q3.zip", "raw-spectra-2016q3-2.zip"]
-    assert [list(files) for files in first.plan[1:]] == [[name] for name in raw]
+    assert [list(files) for files in first.plan[1:]] == [raw]
     packed = zipfile.ZipFile(io.BytesIO(list(site.records.values())[1].files[raw[0]][0]))
     assert any("/tiles/" in name for name in packed.namelist())
     metadata = METADATA | {"version": "2"}
     campaign.release_build("b18", metadata=metadata, out=tmp_path / "two", raw=True)
     second = Archive.release_publish(tmp_path / "two", new_version_of=first.dois[0], **options)
     assert [name for name in second.uploaded if name.endswith(".zip")] == ["core.zip"]
-    assert len({*first.dois, *second.dois}) == 6
+    assert len({*first.dois, *second.dois}) == 4
     Archive.fetch(second.dois[0], tmp_path / "got", server=site.url)
     assert tree(tmp_path / "got" / "data") == tree(full / "data")
-    monkeypatch.setattr(_packs, "MAX_RECORD_BYTES", largest / 2)
+    monkeypatch.setattr(_packs, "MAX_RECORD_BYTES", tiles / 2)
     with pytest.raises(ArchiveError, match="too large for a Zenodo record"):
         Archive.release_publish(full, dry_run=True)
 
