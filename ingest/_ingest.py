@@ -151,7 +151,7 @@ class _Driver:
         early: dict[int, list[Outcome]] = {}
         turn = 0
         try:
-            with contextlib.closing(results):  # type: ignore[type-var]
+            with contextlib.closing(results):
                 # In order, so that which of two files repeats the other never depends on timing.
                 for position, result in results:
                     early[position] = result
