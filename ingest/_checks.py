@@ -131,8 +131,8 @@ def _rivals(metadata: list[_Place]) -> Iterator[Doubt]:
             yield (
                 place.reading.file_id,
                 f"{place.path} ({place.reading.file_id}) and {other.path} "
-                f"({other.reading.file_id}) disagree on {', '.join(keys)}; neither wins, so "
-                "retract the wrong one",
+                f"({other.reading.file_id}) disagree on {', '.join(keys)}; recipes take the "
+                "first by path, so retract the wrong one",
             )
 
 

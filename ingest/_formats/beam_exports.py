@@ -26,19 +26,24 @@ from edges_archive.ingest._text_numbers import (
 )
 
 _WITH_UNIT = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)[ _]?([kmg]?hz)")
-_ANGLE = re.compile(r"(theta|phi)\s*([\[(]\s*(deg\.?|rad)\s*[\])])?")
+_ANGLE = re.compile(r"(theta|phi)[\s_/]*([\[(]?\s*(deg\.?|degrees|rad|)\s*[\])]?)")
 
 
 def _titles(source: Source) -> list[str]:
     """Return the names of the columns, if two of them are the angles."""
-    for line in glimpse(source).preamble.splitlines():
-        line = line.lstrip("# ")
+    seen = glimpse(source)
+    for line in seen.preamble.splitlines():
+        line = re.sub(" +", " ", line[:2000].lstrip("# "))
         # CST separates its titles by spaces, but ends each with a unit in square brackets.
-        bracketed = [title.strip(' \t,;"') for title in re.findall(r"[^]]*\]", line[:2000])]
+        bracketed = [title.strip(' \t,;"') for title in re.findall(r"[^]]*\]", line)]
         for titles in (cells(line, delimiter_of(line)), bracketed, line.split()):
             angles = sorted(found[1] for title in titles if (found := _ANGLE.fullmatch(title)))
             if angles == ["phi", "theta"] and len(titles) > 2:
-                return titles
+                # Only the columns up to the gain need names.
+                return titles + [""] * (seen.width - len(titles))
+    if seen.width >= 3 and re.search(r"farfield ?\(f ?=", source.name.lower()):
+        gain = "db" if re.search(r"(?<![a-z])db", seen.preamble) else "gain"
+        return ["theta", "phi", gain] + [""] * (seen.width - 3)
     return []
 
 
@@ -100,7 +105,7 @@ def _export_frequency(source: Source, header: str) -> tuple[float, dict[str, flo
         raise source.refuse(f"the header's frequency {shown(stated[1])} cannot be read")
     if found := _WITH_UNIT.search(header) or _WITH_UNIT.search(name):
         return round((number(found[1]) or 0) * MHZ_PER[found[2]], 9), {}
-    if found := re.search(r"f\s*=\s*(\d+(?:[.,]\d+)?)", name):
+    if found := re.search(r"(?<![a-z])f\s*[=_]\s*(\d+(?:[.,]\d+)?)", name):
         freq, unit = number(found[1]) or 0, source.options.frequency_unit
         if 5 <= freq <= 5000:
             return freq, {}

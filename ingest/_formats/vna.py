@@ -12,6 +12,7 @@ from edges_archive.ingest._reader import Parsed, Reader, Source
 from edges_archive.ingest._roles import is_reference
 from edges_archive.ingest._text import Line, Problems, head_lines, lines, shown
 from edges_archive.ingest._text_numbers import (
+    CUT_ROW,
     MHZ_PER,
     Rows,
     evident_unit,
@@ -75,7 +76,7 @@ def _read(source: Source) -> Parsed:
     if suffix and suffix[1] not in ("1", "2"):
         raise source.refuse("only sweeps of one or two ports can be read")
     widths = [9] if suffix and suffix[1] == "2" else [3, 9]
-    rows = read_rows(source, _data_lines(source, header), widths, problems)
+    rows = read_rows(source, _data_lines(source, header, problems), widths, problems)
     if header.begun and not header.ended:
         problems.add(rows.lines[-1], "there is no END, so the sweep may be cut short")
     options = _option_line(source, header)
@@ -110,7 +111,7 @@ def _words(text: str) -> list[str]:
     return fields(text.partition("!")[0].lower().replace("#", "# ", 1))
 
 
-def _data_lines(source: Source, header: _Header) -> Iterator[Line]:
+def _data_lines(source: Source, header: _Header, problems: Problems) -> Iterator[Line]:
     """Yield the lines that should be rows, and note the others in ``header``."""
     width, previous = 0, 0.0
     for line in lines(source):
@@ -136,6 +137,8 @@ def _data_lines(source: Source, header: _Header) -> Iterator[Line]:
             if line.ended:
                 return  # Touchstone's noise parameters, which start again at a low frequency.
             yield line
+        elif header.begun and not header.ended and not line.ended:
+            problems.add(line.number, CUT_ROW)
         elif not header.ended:
             if first is not None:
                 width, previous = width or len(words), first

@@ -145,6 +145,11 @@ def test_two_ports_equal_scikit_rf(tmp_path, form):
         np.testing.assert_allclose(ours, s[:, i, j], rtol=1e-13)
 
 
+def test_a_framed_sweep_that_ends_inside_a_row_loses_that_row(read):
+    parsed = read("a.csv", "BEGIN\n50,0.1,0.2\n51,0.1,0.2")
+    assert list(table(parsed, "reflections")["freq_mhz"]) == [50]
+
+
 def test_the_frequency_unit_is_used_and_recorded_only_where_the_file_has_none(read):
     parsed = read("a.csv", "BEGIN\n50000,0.1,0.2\nEND\n", frequency_unit="kHz")
     assert (table(parsed, "reflections")["freq_mhz"], parsed.options) == (
@@ -299,6 +304,20 @@ def test_an_export_with_a_frequency_column_and_cuts_through_the_zenith(read):
     beam = table(read("b.csv", text), "beams")
     assert list(beam["freq_mhz"]) == [50] * 4 + [60] * 4
     assert beam["gain"][:4].tolist() == [[9, 4], [9, 4], [1, 4], [1, 4]]
+
+
+@pytest.mark.parametrize(
+    ("header", "gain"),
+    [
+        ("Theta [deg.]  Phi   [deg.]  Abs(Dir.)[dBi   ]   Abs(Phi  )[dBi   ]", 100),
+        ("theta_deg phi_deg gain", 20),
+        ("A far field", 20),
+    ],
+)
+def test_headers_of_a_cst_file(read, header, gain):
+    rows = [f"{theta} {phi} 20.0 1.0" for phi in (0, 120, 240, 360) for theta in (0, 90, 180)]
+    parsed = read("afarfield (f=40) [1].txt", "\n".join([header, "-----", *rows, ""]))
+    assert table(parsed, "beams")["gain"].tolist() == [[gain, gain]] * 3
 
 
 def test_empty_cells_of_a_flag_table_are_null(read):
