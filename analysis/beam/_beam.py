@@ -70,7 +70,10 @@ class Sampler:
         for column, column_share in self._taps(across):
             start = column % self._azimuths * self._stride + _BELOW
             for row, row_share in rows:
-                yield start + row, None if row_share is None else row_share * column_share
+                if row_share is None or column_share is None:
+                    yield start + row, None
+                else:
+                    yield start + row, row_share * column_share
 
     def _taps(self, position: Floats) -> Iterator[tuple[NDArray[np.intp], Floats | None]]:
         if self._sampling == "nearest":

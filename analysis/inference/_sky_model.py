@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from edges_archive.analysis._units import Floats, plain_by_name
 from edges_archive.analysis.inference._signals import NONLINEAR, Shape, check_shape
@@ -50,7 +50,7 @@ class SkyModel:
 def fixed_and_free(model: SkyModel, freq_mhz: Floats) -> tuple[dict[str, float], dict[str, Range]]:
     """Return the nonlinear parameters that are fixed, and the ranges of the others."""
     band = (float(freq_mhz.min()), float(freq_mhz.max()))
-    given = {key: getattr(model, key) or band for key in NONLINEAR[model.signal]}
+    given: dict[str, Any] = {key: getattr(model, key) or band for key in NONLINEAR[model.signal]}
     if "centre_mhz" in given:
         centre = given["centre_mhz"]
         low, high = centre if isinstance(centre, tuple) else (centre, centre)

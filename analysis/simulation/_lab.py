@@ -78,7 +78,7 @@ def sweeps(freq_mhz: Floats, generator: np.random.Generator) -> dict[str, dict[s
 
 def sweep_noise(points: int, generator: np.random.Generator) -> Complexes:
     """Return the noise left in a well-averaged sweep."""
-    return 2e-6 * (generator.standard_normal(points) + 1j * generator.standard_normal(points))
+    return np.array([2e-6, 2e-6j]) @ generator.standard_normal((2, points))
 
 
 def _analyser(freq_mhz: Floats, generator: np.random.Generator) -> TwoPort:

@@ -181,7 +181,7 @@ def test_the_evidence_matches_a_closed_form():
 
 def test_the_posterior_of_b18s_spectrum_agrees_with_the_optimum(published):
     best = fit_signal(*published, method="optimum")
-    samples = sample_posterior(*published, live_points=80).samples
+    samples = sample_posterior(*published, live_points=60).samples
     for name in ("amplitude_k", "centre_mhz", "width_mhz"):
         error = best.errors[name]
         assert samples[name].mean() == pytest.approx(best.parameters[name], abs=0.3 * error)

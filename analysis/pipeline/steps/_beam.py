@@ -70,7 +70,7 @@ def beam(
     is the antenna's orientation. `band_mhz` limits the beam's frequencies, and `model` replaces
     the Fourier series through them. `beam` may be several files that make up one beam.
     """
-    files = [beam] if isinstance(beam, File) else beam
+    files: list[File] = [beam] if isinstance(beam, File) else beam
     options: dict[str, Any] = {"definition": definition, "index": index, "sampling": sampling}
     options |= {"azimuth_deg": azimuth_deg, "reference_mhz": reference_mhz, "band_mhz": band_mhz}
     options["coordinates"] = coordinates

@@ -130,7 +130,7 @@ def _amplification(
     known_mhz = calibration_of(receiver).freq_mhz if receiver else freq_mhz
     probe = Spectra(known_mhz, np.outer([0, 1], np.ones(len(known_mhz))))
     tables = list({f.file_id: f for f in files if f.kind not in _NETWORK_KINDS}.values())
-    if names.count("table_loss") != len(tables):
+    if names.count("table_loss") not in (0, len(tables)):
         raise ValueError("losses must find one table for each table_loss that is to be undone")
     inputs: dict[str, list[Any]] = {
         "calibrate": [receiver, antenna_s11],
