@@ -81,4 +81,6 @@ def _picker(archive: Snapshot) -> dict[str, Any]:
             finding = f"{'Kept' if night.kept else 'Dropped'}. {night.why}"
             rows.setdefault(night.date, []).append([f"run {label}", finding, int(not night.kept)])
     nights = [{"date": date, "label": date, "rows": rows[date]} for date in sorted(rows)]
-    return {"nights": nights, "columns": ["Instrument or run", "Finding"], "sql": source.queries}
+    first = max(sorted(rows), key=lambda date: len(rows[date]), default=None)
+    columns = ["Instrument or run", "Finding"]
+    return {"nights": nights, "first": first, "columns": columns, "sql": source.queries}

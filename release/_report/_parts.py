@@ -38,6 +38,7 @@ class Picture:
     caption: str
     sql: Sequence[str]
     svg: str
+    is_tall: bool = False
     wide_svg: str = ""
     table: "Table | None" = None
 
@@ -81,7 +82,8 @@ class Chapter:
 
 def picture(figure: ArchiveFigure) -> Picture:
     """Return a figure as it goes into a page."""
-    return Picture(figure.heading, figure.caption, figure.sql, encoded(figure, "svg").decode())
+    svg, is_tall = encoded(figure, "svg").decode(), figure.get_figheight() > figure.get_figwidth()
+    return Picture(figure.heading, figure.caption, figure.sql, svg, bool(is_tall))
 
 
 def pictures(drawers: Iterable[Callable[..., ArchiveFigure]], *arguments: Any) -> list[Picture]:

@@ -58,7 +58,8 @@ def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Cha
         Section("Result", _result(archive, label), _fit_tables(archive, source.own)),
         on_nights,
         Section("Flags", pictures(_FLAGS, archive, label)),
-        Section("Calibration", pictures(_CALIBRATION, archive, label)),
+        # A study's parts may each have a calibration of their own.
+        Section("Calibration", pictures(_CALIBRATION * ("kind" not in run.origin), archive, label)),
         Section("Variations", _variations(archive, run, label)),
         Section("Provenance", provenance=_provenance(lineage_of(archive.state, run), recipe)),
     ]
@@ -73,10 +74,12 @@ def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Cha
 
 def _result(archive: Snapshot, label: str) -> list[Picture]:
     try:
-        wide, narrow = (picture(figures.spectrum(archive, label, wide=w)) for w in (True, False))
+        wide, narrow = (figures.spectrum(archive, label, wide=w) for w in (True, False))
     except NothingToDrawError:
         return []
-    headline = dataclasses.replace(narrow, wide_svg=wide.svg)
+    headline = picture(narrow)
+    if wide.get_figwidth() > narrow.get_figwidth():
+        headline = dataclasses.replace(headline, wide_svg=picture(wide).svg)
     return [headline, *pictures([figures.lst_bins], archive, label)]
 
 

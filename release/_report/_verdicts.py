@@ -1,12 +1,16 @@
 """Why each night was kept or dropped, as the data behind the page's night picker."""
 
 import contextlib
+import datetime
+import functools
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from edges_archive.catalog._sql import literal
 from edges_archive.release.figures._nights import frequency_sql, is_imported, residuals_sql
 from edges_archive.release.figures._source import NothingToDrawError, RunSource
 from edges_archive.release.figures._style import MILLI, counted
@@ -135,10 +139,27 @@ def _channels(source: RunSource, stamp: str, nights: dict[Any, Night]) -> None:
 def _resampled(source: RunSource, nights: dict[Any, Night]) -> None:
     for step in (step for step in source.steps.values() if step.function == "resample"):
         drawn, without = step.settings.get("nights"), step.settings.get("without") or ()
-        for night in nights.values():
-            if night.date in without or (drawn is not None and night.date not in drawn):
+        for key, night in nights.items():
+            if _is_among(key, without) or (drawn is not None and not _is_among(key, drawn)):
                 night.drop(f"{step.name} left it out.")
                 night.rows.append((step.name, "left the night out", True))
+
+
+def _is_among(stamp: Any, listed: Iterable[str]) -> bool:
+    """Say whether a list names a night's date or, if it was imported, its time."""
+    for moment in map(_moment, listed):
+        by_date = moment.dtype == "datetime64[D]" or not isinstance(stamp, datetime.datetime)
+        unit: Any = "D" if by_date else "s"
+        if np.datetime64(stamp, unit) == np.datetime64(moment, unit):
+            return True
+    return False
+
+
+@functools.lru_cache(maxsize=4096)
+def _moment(text: str) -> np.datetime64:
+    from edges_archive.analysis.pipeline.steps._nights_chosen import _listed
+
+    return _listed(text)
 
 
 def picker(source: RunSource, nights: dict[Any, Night]) -> dict[str, Any]:
@@ -162,10 +183,15 @@ def picker(source: RunSource, nights: dict[Any, Night]) -> dict[str, Any]:
 def _residuals(source: RunSource, entries: dict[Any, dict[str, Any]]) -> dict[str, Any]:
     """Give each entry its residuals, as whole multiples of a step that suits its scatter."""
     stamp = "time_utc" if is_imported(source) else "night"
-    found = source.columns(f"""{residuals_sql(source)},
+    start = residuals_sql(source)
+    modelled = source.look_up(f"SELECT DISTINCT step FROM history.night_models WHERE {source.own}")
+    steps = list(source.steps)
+    after = steps[max(steps.index(row["step"]) for row in modelled) + 1 :]
+    found = source.columns(f"""{start},
         later AS (
             SELECT DISTINCT night, time_utc, freq_mhz, true AS later FROM history.channel_flags
-            WHERE {source.own} AND lst_bin_hours IS NULL)
+            WHERE {source.own} AND lst_bin_hours IS NULL
+                AND filter IN ({", ".join(map(literal, after)) or "NULL"}))
         SELECT {stamp} AS stamp, {frequency_sql(source)} AS freq_mhz,
             coalesce(avg(residual_k) FILTER (kept), avg(residual_k)) AS residual_k,
             bool_and(later IS NOT NULL) AS flagged_later

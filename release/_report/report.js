@@ -56,7 +56,7 @@ function drawNight(holder, freqs, night) {
   svg.setAttribute("role", "img");
   svg.setAttribute("aria-label", `Residuals of ${night.label}`);
   const limit = 1.12 * Math.max(...values.map(Math.abs)) || 1;
-  const [x, y] = drawAxes(svg, { x: 54, y: 6, width: 280, height: 158 }, freqs, limit);
+  const [x, y] = drawAxes(svg, { x: 50, y: 6, width: 278, height: 158 }, freqs, limit);
   const d = values.map((mk, i) => {
     if (mk === null) return "";
     const move = i && values[i - 1] !== null ? "L" : "M";

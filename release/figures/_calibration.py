@@ -32,7 +32,7 @@ def _finish(
     figure: ArchiveFigure, source: RunSource, where: str, heading: str, caption: str
 ) -> ArchiveFigure:
     if not where.startswith(f"{source.own} "):
-        caption += " It belongs to the run that this one took its calibration from."
+        caption += f" From run {source.lender(where)}, whose calibration this run uses."
     figure.align_ylabels()
     return style.finish(figure, source, heading, caption)
 
@@ -114,7 +114,7 @@ def _draw_reflection(panels: list[Axes], rows: Columns, **look: Any) -> None:
     panels[1].set_ylabel("Phase (deg)")
     if "re" in rows:
         distance = abs(rows["re"] + 1j * rows["im"] - model)
-        panels[2].plot(freq, 1e6 * distance, linewidth=0.6, **look)
+        panels[2].plot(freq, 1e6 * distance, linewidth=0.6, color=look["color"])
         panels[2].set_ylabel("Misfit (10⁻⁶)")
     panels[1 + ("re" in rows)].set_xlabel(style.FREQUENCY)
 
@@ -131,8 +131,10 @@ def reflections(archive: Queryable, run: str) -> ArchiveFigure:
     where, found = _reflections(source, "lab reflections", _LAB)
     figure, panels = style.stack(*[1.5] * (2 + ("re" in found)))
     for name, colour, rows in _by_source(found, "quantity"):
-        _draw_reflection(panels, rows, color=colour, label=name)
-    style.legend_above(figure, panels[0], 3)
+        _draw_reflection(
+            panels, rows, color=colour, label=name, linestyle="--" if name == "short" else "-"
+        )
+    style.legend_above(figure, panels[0], 5 if len(panels[0].lines) <= 5 else 3)
     caption = _reflection_caption("each lab source and the receiver", found)
     return _finish(figure, source, where, "Reflections", caption)
 

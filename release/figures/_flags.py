@@ -89,6 +89,12 @@ def rfi_occupancy(archive: Queryable, run: str) -> ArchiveFigure:
         axes.vlines(freq, 0, 100 * counts / total, color=style.RED, lw=width, rasterized=many)
         axes.set_title(f"{plain(name)}, of {style.counted(total, 'spectrum', 'spectra')}")
         axes.set(ylabel="Occupancy (%)", ylim=(0, None))
+    # The axis spans the band, so that clean channels are seen to be clean.
+    band = source.columns(f"""
+        SELECT DISTINCT freq_mhz FROM history.final_spectra WHERE {source.own} ORDER BY ALL""")
+    if band:
+        panels[-1].update_datalim([(edge, 0) for edge in band["freq_mhz"][[0, -1]]])
+        panels[-1].autoscale(axis="x")
     panels[-1].set_xlabel(style.FREQUENCY)
     caption = (
         "The share of spectra in which a step flagged each channel, among those that no earlier "
@@ -100,14 +106,16 @@ def rfi_occupancy(archive: Queryable, run: str) -> ArchiveFigure:
 def _spectra_seen(source: RunSource) -> dict[str, int]:
     """Return how many cycles or averaged spectra were left on reaching each step."""
     rows = source.rows(f"""
-        SELECT position, r.step, sum(coalesce(
-            notes ->> 'rows_left', notes ->> 'kept', notes ->> 'rows')::BIGINT)::BIGINT AS n_left
+        SELECT position, r.step, sum((notes ->> 'kept')::BIGINT)::BIGINT AS cycles_left,
+            sum((notes ->> 'rows_left')::BIGINT)::BIGINT AS averages_left
         FROM history.run_products r JOIN products USING (product_id)
         WHERE {source.own} GROUP BY ALL ORDER BY position""")
-    seen, left = {}, 0
+    cycles = sum(row["cycles_left"] or 0 for row in rows if row["step"] == "selection")
+    seen, before = {}, None
     for row in rows:
-        seen[row["step"]] = left
-        left = left if row["n_left"] is None else row["n_left"]
+        after = row["averages_left"]
+        seen[row["step"]] = before or after or cycles
+        before = before if after is None else after
     return seen
 
 
@@ -123,7 +131,9 @@ def selection(archive: Queryable, run: str) -> ArchiveFigure:
     if not found:
         raise source.lacks("selected cycles")
     figure, (axes,) = style.stack(2.5)
-    shown = style.date_lst_image(axes, found, found["kept_percent"], "cividis_r", 100)
+    shown = style.date_lst_image(
+        axes, found, found["kept_percent"], [style.RED, "#f0d58c", style.BLUE], 100
+    )
     style.date_axis(axes, np.unique(found["night"]))
     figure.colorbar(shown, label="Cycles kept (%)", pad=0.02)
     caption = (

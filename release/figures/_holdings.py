@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
 
 from edges_archive.catalog._sql import literal
 from edges_archive.release.figures import _style as style
@@ -23,7 +24,7 @@ from edges_archive.store._store import Store
 if TYPE_CHECKING:
     from edges_archive.analysis import Spectra
 
-_ROWS, _COLUMNS = 288, 512
+_ROWS, _COLUMNS, _SMOOTH_PIXELS = 288, 512, 63
 # Below this, EDGES's receivers pass no sky.
 _LOWEST_MHZ = 40.0
 _SECOND = np.timedelta64(1, "s")
@@ -62,8 +63,12 @@ def coverage(archive: Queryable) -> ArchiveFigure:
     figure, panels = style.stack(*[2.6] * (len(instruments) + bool(imported)), sharex=False)
     for axes, (name, own) in zip(panels, instruments.items(), strict=False):
         counts, nights = own["n_cycles"], np.unique(own["night"])
-        shown = style.date_lst_image(axes, own, counts, "viridis_r", counts.max())
-        figure.colorbar(shown, ax=axes, label="Cycles (count)", pad=0.02)
+        shown = style.date_lst_image(
+            axes, own, counts, ["#d3e9f7", style.SKY, style.BLUE, "#06304d"], counts.max()
+        )
+        figure.colorbar(
+            shown, ax=axes, label="Cycles (count)", ticks=MaxNLocator(5, integer=True), pad=0.02
+        )
         style.date_axis(axes, nights)
         held = f"{counted(counts.sum(), 'cycle')} in {counted(len(nights), 'night')}"
         axes.set_title(f"{plain(name, 14)}: {held}")
@@ -105,7 +110,7 @@ def waterfall(
     caption = (
         f"The {counted(len(cycles['cycle']), 'raw cycle')} of {chosen['night']} ({what}), with no "
         f"flags. Above: the temperature, {measure}. Below: its departure from the night's median "
-        "spectrum, once each row's level is divided out, which brings out interference. A pixel "
+        "spectrum, once each row's smooth shape is divided out, which brings out interference. A pixel "
         "is a mean over cycles and channels, and grey means no data. The query picks the cycles; "
         "their spectra are those in the view channels."
     )
@@ -179,15 +184,26 @@ class _Picture:
             np.add.at(total, (rows[:, None], filled), binned)
 
 
+def _departure_percent(kelvin: Any) -> Any:
+    """Return each pixel over the median spectrum, less the sky's slow drift along its row."""
+    from scipy.ndimage import median_filter
+
+    # The sky's level changes through a night, so one median over time would not be steady.
+    for axis in (0, 1, 0):
+        kelvin = kelvin / np.ma.median(kelvin, axis=axis, keepdims=True)
+    relative = kelvin / median_filter(kelvin.filled(1.0), (1, _SMOOTH_PIXELS), mode="nearest")
+    return 100 * (relative - np.ma.median(relative, axis=0)).filled(np.nan)
+
+
 def _draw_waterfall(picture: _Picture) -> ArchiveFigure:
-    kelvin = np.ma.masked_invalid(picture.kelvin)
-    kelvin = np.ma.masked_less_equal(kelvin, 0)
-    if not kelvin.count():
+    positive = picture.kelvin[picture.kelvin > 0]
+    if not len(positive):
         raise NothingToDrawError("the night's raw spectra have no usable value")
-    relative = kelvin / np.ma.median(kelvin, axis=0)
-    percent = 100 * (relative / np.ma.median(relative, axis=1)[:, None] - 1)
-    low, high = np.percentile(kelvin.compressed(), [1, 99.5])
-    limit = style.reach(percent.compressed(), 98)
+    percent = _departure_percent(np.ma.masked_invalid(picture.kelvin))
+    low, high = np.percentile(positive, [1, 99.5])
+    # A logarithmic scale would show a negative temperature as missing.
+    kelvin = np.maximum(picture.kelvin, low / 2)
+    limit = 5 * style.reach(percent[percent != 0], 90)
     figure, (top, bottom) = style.stack(2.3, 2.3)
     extent = (*picture.edges_mhz[[0, -1]], *picture.hours[::-1])
     look: dict[str, Any] = {"aspect": "auto", "interpolation": "none", "extent": extent}

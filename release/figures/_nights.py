@@ -141,7 +141,7 @@ def _cut(axes: Axes, source: RunSource, name: str, verdicts: Columns) -> None:
         axes.plot(verdicts["night"][rows], values[rows], marker, label=word, **look)
     for key, limit in source.limits(name).items():
         axes.axhline(limit * scale, color=style.INK, ls="--", lw=0.8, label=key.capitalize())
-    if values.min() > 0 and values.max() > 10 * values.min():
+    if values.min() > 0 and values.max() > 4 * values.min():
         axes.set_yscale("log")
         style.log_axis(axes.yaxis, values)
     axes.set_title(f"{plain(name)} dropped {flagged.sum():,} of {len(flagged):,}")
@@ -179,7 +179,7 @@ def z_scores(archive: Queryable, run: str) -> ArchiveFigure:
         caption += f" Off the scale: {counts[~inside].sum():,}."
     axes.set(xlabel="Z-score (RMS of the night)", ylabel="Values (count)")
     axes.set_xlim(-_Z_REACH, _Z_REACH)
-    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     style.legend_above(figure, axes, 3)
     return style.finish(figure, source, "Z-scores", caption)
 

@@ -132,21 +132,24 @@ class RunSource(Source):
         try:
             return self.where(view, what, condition)
         except NothingToDrawError:
-            lent = [
-                f"{of_run(row['run'], row['version'])} AND step = {literal(row['step'])}"
-                for row in self.borrowed
-            ]
-            for predicate in reversed(lent):
+            writers = self.look_up(f"SELECT DISTINCT step FROM history.{view}")
+            for predicate, row in reversed(self._borrowed.items()):
+                if {"step": row["step"]} not in writers:
+                    continue
                 if self.look_up(
                     f"SELECT 1 FROM history.{view} WHERE {predicate} AND {condition} LIMIT 1"
                 ):
                     return predicate
             raise
 
+    def lender(self, predicate: str) -> str:
+        """Return the run, as name@version, that a borrowed predicate picks."""
+        return "{run}@{version}".format_map(self._borrowed[predicate])
+
     @functools.cached_property
-    def borrowed(self) -> list[dict[str, Any]]:
+    def _borrowed(self) -> dict[str, dict[str, Any]]:
         """The steps behind this run that belong to others, each in the first run that had it."""
-        return self.look_up(f"""
+        rows = self.look_up(f"""
             WITH RECURSIVE own AS (SELECT product_id FROM history.run_products WHERE {self.own}),
             behind(product_id) AS (
                 SELECT input_id FROM lineage SEMI JOIN own USING (product_id)
@@ -157,6 +160,9 @@ class RunSource(Source):
             QUALIFY row_number() OVER (
                 PARTITION BY product_id ORDER BY commit_number, run, version, step) = 1
             ORDER BY position, run, version""")
+        return {
+            f"{of_run(r['run'], r['version'])} AND step = {literal(r['step'])}": r for r in rows
+        }
 
 
 def of_run(name: str, version: int) -> str:

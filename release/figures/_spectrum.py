@@ -101,10 +101,10 @@ def spectrum(
     has_signal = bool(np.nan_to_num(curves["signal_k"]).any())
     layouts = {True: ("aa;bc;de", "a;b;c;d;e"), False: ("a;b", "a;b")}
     layout = layouts[has_signal][not wide]
-    figure = style.blank(1.4 * layout.count(";") + (2.5 if wide else 1.9), 7.4 if wide else 4.6)
-    panels = figure.subplot_mosaic(layout)
+    figure = style.blank(1.4 * layout.count(";") + (2.6 if wide else 2.3), 7.4 if wide else 4.6)
+    panels = figure.subplot_mosaic(layout, gridspec_kw={"wspace": 0.05})
     _temperature(panels["a"], final)
-    panels["a"].set_title("a  Spectrum")
+    panels["a"].set_title("(a) Spectrum")
     _fit_panels(panels, curves, values)
     for name, axes in panels.items():
         axes.set_xlim(panels["a"].get_xlim())
@@ -131,15 +131,15 @@ def _fit_panels(panels: dict[Any, Axes], curves: Columns, values: dict[str, str]
     signal, residual = curves["signal_k"], curves["residual_k"]
     shown = {
         "b": ("Less foreground", curves["foreground_residual_k"], style.INK),
-        "c": ("Less foreground and signal", residual, style.INK),
-        "d": ("Signal", signal, style.RED),
+        "c": ("Less signal too", residual, style.INK),
+        "d": ("Fitted signal", signal, style.RED),
         "e": ("Signal plus residuals", signal + residual, style.BLUE),
     }
     for name, (title, kelvin, colour) in shown.items():
         if axes := panels.get(name):
             axes.plot(curves["freq_mhz"], kelvin * MILLI, color=colour)
-            axes.set_title(f"{name}  {title}")
-            axes.set_ylabel("Residual (mK)" if name in "bc" else "Temperature (mK)")
+            axes.set_title(f"({name}) {title}")
+            axes.set_ylabel("Residual (mK)" if name in "bc" else "Signal (mK)")
             style.zero_line(axes)
             if name in "bc":
                 axes.set_title(f"RMS {style.rms(kelvin) * MILLI:.3g} mK", loc="right")
@@ -208,7 +208,7 @@ def lst_bins(archive: Queryable, run: str) -> ArchiveFigure:
 
 def offset_curves(axes: Axes, curves: list[tuple[str, Any, Any, str]]) -> float:
     """Draw (label, MHz, K, colour) curves one under another, and return their spacing in mK."""
-    usual = 2.5 * MILLI * float(np.median([style.reach(curve[2]) for curve in curves]))
+    usual = 1.8 * MILLI * float(np.median([style.reach(curve[2]) for curve in curves]))
     decade = 10 ** np.floor(np.log10(usual))
     spacing = float(decade * next(m for m in (1, 2, 3, 5, 10) if m * decade >= usual * 0.999))
     for row, (_, freq, kelvin, colour) in enumerate(curves):

@@ -13,6 +13,7 @@ import matplotlib.dates
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
@@ -109,7 +110,12 @@ def encoded(figure: Figure, form: str) -> bytes:
     """Return a figure as a png, pdf or svg file that holds no date."""
     stream = io.BytesIO()
     with _look():
+        # With a layout engine still attached, saving would draw everything twice.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(stream, format=form, metadata=_NO_METADATA[form])
+        figure.set_layout_engine(engine)
     return stream.getvalue()
 
 
@@ -171,7 +177,8 @@ def date_axis(axes: Axes, dates: Any) -> None:
 
 def log_axis(axis: Any, values: Any) -> None:
     """Label a logarithmic axis with plain numbers."""
-    subs = (1,) if np.nanmax(values) > 300 * np.nanmin(values) else (1, 2, 5)
+    span = np.nanmax(values) / np.nanmin(values)
+    subs = (1,) if span > 300 else (1, 2, 5) if span > 12 else (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(mpl.ticker.LogLocator(subs=subs))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -199,7 +206,7 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def date_lst_image(axes: Axes, cells: Columns, values: Any, colours: str, most: float) -> Any:
+def date_lst_image(axes: Axes, cells: Columns, values: Any, colours: list[str], most: float) -> Any:
     """Draw a value for each ``night`` and ``lst_cell``."""
     nights = cells["night"].astype("datetime64[D]")
     days = (nights - nights.min()).astype(int)
@@ -209,4 +216,5 @@ def date_lst_image(axes: Axes, cells: Columns, values: Any, colours: str, most: 
     axes.set(ylabel="LST (h)", yticks=range(0, 25, 6))
     extent = (first, first + image.shape[1], 0, 24)
     look: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
-    return axes.imshow(image, colours, vmin=0, vmax=most, extent=extent, **look)
+    scale = LinearSegmentedColormap.from_list("", colours)
+    return axes.imshow(image, scale, vmin=0, vmax=most, extent=extent, **look)

@@ -17,10 +17,21 @@ from edges_archive.release.figures._source import (
     in_bin,
     of_run,
 )
+from edges_archive.release.figures._spectrum import with_error
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, counted, plain
 from edges_archive.store._errors import SelectionError
 
 _MOST_PANELS = 12
+_MARKERS = "os^Dv<>p"
+# Settings whose names do not end in their unit.
+_SETTING_UNITS = {
+    "night_rms.threshold": " (K)",
+    "night_rfi.threshold": " (sigma)",
+    "rfi.threshold": " (sigma)",
+    "orbcomm.threshold": " (dB)",
+    "fm.threshold": " (K)",
+    "rms.threshold": " (K)",
+}
 _MOST_SERIES = len(style.COLOURS)
 
 
@@ -58,10 +69,16 @@ class _Parts:
         self.table = source.columns(f"""
             SELECT kind, part, settings, n_nights, amplitude_k, amplitude_error_k,
                 centre_mhz, centre_error_mhz, width_mhz, width_error_mhz, rms_k,
-                difference_rms_k, noise_rms_k, recovered_fraction
+                difference_rms_k, noise_rms_k, recovered_fraction, message
             FROM history.variations WHERE {self.where} ORDER BY position""")
         if not self.table:
             raise SelectionError(f"run {source.label} has no LST bin at {self.hours:g} h")
+        results = [self.values(one) for one in (*_DIP, _RMS, _DIFFERENCE)]
+        done = np.isfinite(results).any(axis=0) | (self.values(_NIGHTS) > 0)
+        if not done.any():
+            raise source.lacks("part with a result")
+        self.failed = self.table["part"][~done].tolist()
+        self.table = {name: column[done] for name, column in self.table.items()}
         self.names = self.table["part"].tolist()
         self.parent = self._parent_fit()
 
@@ -102,7 +119,7 @@ class _Parts:
     def mark_parent(self, line: Any, quantity: _Quantity) -> None:
         if quantity.column in self.parent:
             value = self.parent[quantity.column] * quantity.scale
-            line(value, color=style.GREY, linestyle="--", linewidth=0.9, zorder=1)
+            line(value, color=style.INK, linestyle="--", linewidth=0.7, zorder=1.5)
 
 
 @style.styled
@@ -111,8 +128,6 @@ def variations(
 ) -> ArchiveFigure:
     """Draw a stored jackknife, sweep or injection. The LST bin is by default the fullest."""
     parts = _Parts(RunSource(archive, run), lst_bin_hours)
-    if not parts.measured(*_DIP, _RMS, _DIFFERENCE, _NIGHTS):
-        raise parts.source.lacks("part with a result")
     kind = parts.table["kind"][0]
     heading, draw = {
         "split": ("Jackknife", _split),
@@ -124,6 +139,9 @@ def variations(
     figure, caption = draw(parts)
     if parts.parent and kind != "injection":
         caption += f" Dashed lines are the fit of {parts.source.parent}."
+    if parts.failed:
+        more = "; and others" * (len(parts.failed) > _MOST_SERIES)
+        caption += f" With no result: {'; '.join(parts.failed[:_MOST_SERIES])}{more}."
     if parts.hours is not None:
         caption += f" This is the bin at LST {parts.hours:g} h."
     return style.finish(figure, parts.source, f"{heading}: {parts.source.label}", caption)
@@ -144,7 +162,9 @@ def _split(parts: _Parts) -> tuple[ArchiveFigure, str]:
         axes.fill_between(freq, -noise, noise, color=style.PALE, linewidth=0)
         axes.plot(freq, part["residual_k"] * MILLI, linewidth=0.9)
         style.zero_line(axes)
-        axes.set_title(plain(name, 22))
+        nights = parts.table["n_nights"][parts.names.index(name)]
+        kept = f", {counted(int(nights), 'night')}" if np.isfinite(nights) else ""
+        axes.set_title(plain(name, 13 if kept else 22) + kept)
         axes.set_title(_against_noise(part), loc="right", fontsize=8.5)
     panels[-1].set_xlabel(style.FREQUENCY)
     top.supylabel("Part less the whole (mK)", fontsize="medium")
@@ -159,7 +179,7 @@ def _split(parts: _Parts) -> tuple[ArchiveFigure, str]:
 
 def _against_noise(part: Columns) -> str:
     seen, noise = (style.rms(part[key]) * MILLI for key in ("residual_k", "noise_k"))
-    return f"RMS {seen:.3g} mK" + (f", noise {noise:.3g}" if np.isfinite(noise) else "")
+    return f"RMS {seen:.3g} mK" + (f", noise {noise:.3g} mK" if np.isfinite(noise) else "")
 
 
 def _forest(parts: _Parts, panels: list[Axes], quantities: list[_Quantity]) -> None:
@@ -169,7 +189,7 @@ def _forest(parts: _Parts, panels: list[Axes], quantities: list[_Quantity]) -> N
         parts.mark_parent(axes.axvline, quantity)
         axes.set_xlabel(quantity.label)
         axes.margins(x=0.15)
-        axes.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
+        axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], prune="both"))
     named = rows[:: len(rows) // 41 + 1]
     panels[0].set_yticks(named, [plain(parts.names[row], 14) for row in named])
     panels[0].set_ylim(len(rows) - 0.4, -0.6)
@@ -178,6 +198,9 @@ def _forest(parts: _Parts, panels: list[Axes], quantities: list[_Quantity]) -> N
 def _resampled(parts: _Parts) -> tuple[ArchiveFigure, str]:
     quantities = parts.measured(*_DIP, _RMS) or parts.measured(_DIFFERENCE) or [_NIGHTS]
     left_out = parts.table["kind"][0] == "leave_one_out"
+    centres = parts.table["centre_mhz"]
+    # A jackknife's error holds only for an estimate that moves smoothly with the data.
+    stepped = left_out and np.isfinite(centres).all() and len(set(centres)) < len(centres)
     n_rows = (len(quantities) + 1) // 2
     figure = style.blank(1.75 * (n_rows + left_out))
     grid = figure.add_gridspec(n_rows + left_out, min(2, len(quantities)))
@@ -185,23 +208,28 @@ def _resampled(parts: _Parts) -> tuple[ArchiveFigure, str]:
         axes = figure.add_subplot(grid[left_out + number // 2, number % 2])
         values = parts.values(quantity)
         values = values[np.isfinite(values)]
-        axes.hist(values, _edges(values), color=style.BLUE, edgecolor="white", linewidth=0.4)
+        axes.hist(values, _edges(values), color=style.SKY, edgecolor="white", linewidth=0.4)
         parts.mark_parent(axes.axvline, quantity)
         # Leaving out one of n moves the result by far less than its error.
         error = values.std() * np.sqrt(len(values) - 1) if left_out else _deviation(values)
-        axes.set_title(f"{values.mean():.4g} ± {error:.2g}")
+        axes.set_title(f"Mean {with_error(values.mean(), None if stepped else error)}")
         axes.set(xlabel=quantity.label, ylabel="" if number % 2 else "Count")
-        axes.xaxis.set_major_locator(MaxNLocator(3))
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
     if not left_out:
         return figure, (
             f"The result of {counted(len(parts.names), 'draw')} of the nights, with replacement. "
             "Over each panel are the draws' mean and standard deviation."
         )
+    figures = (
+        "is the mean. A fit on a grid moves in steps, so this spread gives no standard error."
+        if stepped
+        else "are the mean and the jackknife standard error, which is the spread times √(n - 1)."
+    )
     return figure, (
         f"The result with each of {counted(len(parts.names), 'night')} left out in turn."
         f"{_influence(parts, figure.add_subplot(grid[0, :]), quantities[0])} Over each histogram "
-        "are the mean and the jackknife standard error, which is the spread times √(n - 1)."
+        f"{figures}"
     )
 
 
@@ -253,7 +281,7 @@ def _sweep(parts: _Parts) -> tuple[ArchiveFigure, str]:
             ", ".join(f"{k} = {_text(one.get(k))}" for k in keys if k != key) for one in settings
         ]
         _against(parts, panels, quantities, _places(panels[-1], swept), others)
-        panels[-1].set_xlabel(plain(key, 48))
+        panels[-1].set_xlabel(plain(key, 48) + _SETTING_UNITS.get(key, ""))
         block.align_ylabels(panels)
         if 1 < len(set(others)) <= _MOST_SERIES:
             longest = max(map(len, others))
@@ -265,7 +293,7 @@ def _sweep(parts: _Parts) -> tuple[ArchiveFigure, str]:
 def _text(value: Any) -> str:
     """Spell a setting's value briefly."""
     if isinstance(value, dict):
-        return " ".join(_text(item) for item in value.values())
+        return " ".join(v if isinstance(v, str) else f"{k}={_text(v)}" for k, v in value.items())
     if isinstance(value, list):
         is_range = len(value) == 2 and all(type(item) in (int, float) for item in value)
         return ("\N{EN DASH}" if is_range else ", ").join(map(_text, value))
@@ -281,8 +309,9 @@ def _places(axes: Axes, values: list[Any]) -> Any:
         if places.min() > 0 and places.max() > 20 * places.min():
             axes.set_xscale("log")
             style.log_axis(axes.xaxis, places)
-        elif all(type(value) is int for value in values):
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        else:
+            whole = all(type(value) is int for value in values)
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole, steps=[1, 2, 5, 10]))
         axes.margins(x=0.06)
         return places
     texts = [_text(value) for value in values]
@@ -310,7 +339,10 @@ def _against(
                 places[rows] + shift,
                 parts.values(quantity)[rows],
                 parts.errors(quantity)[rows] if quantity.error else None,
-                fmt="o" if by_turn and len(names) == 1 else "o-",
+                marker=_MARKERS[number % len(_MARKERS)],
+                fillstyle="none" if number else "full",
+                markersize=5.5 if number else 4,
+                linestyle="" if by_turn and len(names) == 1 else "-",
                 color=style.COLOURS[number] if len(names) <= _MOST_SERIES else style.BLUE,
                 linewidth=0.9,
                 label=plain(name, 56),
@@ -322,25 +354,35 @@ def _against(
 
 
 def _injection(parts: _Parts) -> tuple[ArchiveFigure, str]:
+    from edges_archive.analysis.pipeline._difference import without_foreground
+
     spectra = dict(list(parts.spectra().items())[:_MOST_SERIES])
     if not spectra:
         raise parts.source.lacks("injected spectrum")
     figure, (top, bottom) = style.stack(2.3, 1.2)
+    discounted = ""
     fractions = dict(zip(parts.names, parts.table["recovered_fraction"], strict=True))
     for colour, (name, part) in zip(style.COLOURS, spectra.items(), strict=False):
         freq, injected, returned = (part[k] for k in ("freq_mhz", "injected_k", "difference_k"))
+        # A remark beside a fraction says that other nights passed, with another foreground.
+        if np.isfinite(fractions[name]) and parts.table["message"][parts.names.index(name)]:
+            returned = injected + without_foreground(freq, returned - injected)
+            discounted = " Where it changed which nights pass, a foreground is discounted."
         first = "Injected" if colour == style.COLOURS[0] else None
         top.plot(freq, injected * MILLI, color=style.PALE, linewidth=4.5, zorder=1, label=first)
         share = f": {fractions[name]:.1%}" if np.isfinite(fractions[name]) else ""
-        label = plain(name, 20) if len(spectra) > 1 else "Returned"
+        label = f"After {plain(name, 14)}"
         top.plot(freq, returned * MILLI, color=colour, label=label + share)
         bottom.plot(freq, (returned - injected) * MILLI, color=colour, linewidth=0.9)
     style.zero_line(bottom)
+    # Rounding error is not worth magnifying.
+    limit = max(0.01, *map(abs, bottom.get_ylim()))
+    bottom.set_ylim(-limit, limit)
     top.set_ylabel("Signal (mK)")
     bottom.set(xlabel=style.FREQUENCY, ylabel="Returned less\ninjected (mK)")
     figure.align_ylabels()
     style.legend_above(figure, top, 2)
     return figure, (
         f"The signal that was injected, and the change it made in the final spectrum of "
-        f"{parts.source.parent}. The legend gives the fraction that came back."
+        f"{parts.source.parent}. The legend gives the step that it was added after, and the fraction that came back.{discounted}"
     )
