@@ -79,7 +79,9 @@ class _Builder:
             raise self._source.refuse(f"the nesting is over {MAX_DEPTH} levels", line)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise self._source.refuse(f"the alias *{event.anchor} is not defined above", line)
+                raise self._source.refuse(
+                    f"the alias {shown(event.anchor)} is not defined above", line
+                )
             value, *size = self._anchors[event.anchor]
             self._count(*size, line=line)
             return value

@@ -91,6 +91,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for 
         ("f.csv", "night,freq_mhz,factor\n2016:250,51,1\n2016:250,50,1\n", "do not increase"),
         ("metadata.yaml", "a: !!python/object/apply:os.getcwd []\n", "line 1: YAML tags"),
         ("metadata.yaml", BOMB, "aliases spelt out"),
+        ("metadata.yaml", "a: *" + "9" * 5000, r"alias '9{37}\.\.\.' is not defined"),
         ("metadata.yaml", "a: &a [*a]\n", "not defined above"),
         ("metadata.yaml", "a: " + "[" * 500 + "]" * 500, "nesting"),
         ("metadata.yaml", "#" * 70000, "at most 65536 bytes"),
