@@ -48,6 +48,7 @@ class Demo:
 
     archive: "Archive"
     plot: Path
+    report: Path
     injected: Signal
     summary: "RunSummary"
 
@@ -58,7 +59,7 @@ class Demo:
                 str(self.summary),
                 self._comparison(),
                 self._suggestions(),
-                f"Plot of the simulated result: {self.plot}",
+                f"Plot of the simulated result: {self.plot}\nReport: {self.report}",
             ]
         )
 
@@ -117,7 +118,8 @@ def run_demo(
     settings = {"receiver.from_run": _RECEIVER_RUN}
     summary = archive.run(_RUN, settings=settings, workers=workers, progress=progress)
     save_plot(archive, _RUN, DEFAULT_SIGNAL, root / "demo.png")
-    return Demo(archive, root / "demo.png", DEFAULT_SIGNAL, summary)
+    report = archive.report(_RUN, out=root / "report.html")
+    return Demo(archive, root / "demo.png", report, DEFAULT_SIGNAL, summary)
 
 
 def _claim(root: Path) -> Path:

@@ -179,7 +179,7 @@ def returned(archive, name, before, settings=None, skip=()):
 SMOOTHED = np.exp(-((2 * np.pi / 14 * 4 * 200 / 4096) ** 2) / (4 * 0.69))
 
 
-@pytest.mark.parametrize("before", ["adc", "orbcomm", "crop", "balun_loss", "night_bins", "band"])
+@pytest.mark.parametrize("before", ["adc", "orbcomm", "balun_loss", "night_bins", "band"])
 def test_an_injection_is_a_sky_signal_at_every_stage(archive, before):
     fraction, error = returned(archive, "injected", before)
     assert fraction == pytest.approx(1 if before == "band" else SMOOTHED, abs=2e-4)

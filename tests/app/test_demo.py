@@ -40,12 +40,16 @@ def small(tmp_path_factory):
 def test_the_demo_recovers_its_dip_and_says_it_is_simulated(demo):
     folder, done = demo
     assert done.stdout.startswith("These data are simulated")
-    assert "warning" not in done.stderr
     lines = [line.split() for line in done.stdout.splitlines() if "+/-" in line]
     assert [line[0] for line in lines] == ["depth", "centre", "width"]
     for *_, injected, recovered, _, error in lines:
         assert abs(float(recovered) - float(injected)) < 3 * float(error) < 0.15 * float(injected)
     assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert "night_rms" in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_demo_warns_of_nothing_in_an_oddly_named_folder(demo):
+    assert "warning" not in demo[1].stderr
 
 
 def test_its_suggestions_work_when_pasted(demo):
