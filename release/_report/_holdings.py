@@ -77,9 +77,11 @@ def _picker(archive: Snapshot) -> dict[str, Any]:
     own = [r for r in state.latest_runs().values() if "parent" not in r.origin and r.recipe_toml]
     for run in sorted(own, key=lambda r: state.born[r.run, r.version].sequence)[-_MOST_RUNS:]:
         label = f"{run.run}@{run.version}"
-        for night in nights_of(RunSource(archive, label)).values():
+        verdicts = RunSource(archive, label)
+        for night in nights_of(verdicts).values():
             finding = f"{'Kept' if night.kept else 'Dropped'}. {night.why}"
             rows.setdefault(night.date, []).append([f"run {label}", finding, int(not night.kept)])
+        source.queries += verdicts.queries
     nights = [{"date": date, "label": date, "rows": rows[date]} for date in sorted(rows)]
     first = max(sorted(rows), key=lambda date: len(rows[date]), default=None)
     columns = ["Instrument or run", "Finding"]

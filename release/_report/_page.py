@@ -1,6 +1,7 @@
 """Putting chapters into a page, and a page or a figure into a file."""
 
 import base64
+import contextlib
 import datetime
 import hashlib
 import itertools
@@ -37,12 +38,11 @@ def render_report(
 
     The same data give the same bytes: the page holds no date of making and no local path.
     """
-    archive = Snapshot(store)
     date = None if night is None else parse_night(night)
-    found = [archive.state.find_run(run) if isinstance(run, str) else run for run in runs]
-    chapters = [run_chapter(archive, run, date) for run in found] or [
-        archive_chapter(archive, date)
-    ]
+    with contextlib.closing(Snapshot(store)) as archive:
+        found = [archive.state.find_run(run) if isinstance(run, str) else run for run in runs]
+        chapters = [run_chapter(archive, run, date) for run in found]
+        chapters = chapters or [archive_chapter(archive, date)]
     style, script = (_HERE.joinpath(n).read_text("utf-8") for n in ("report.css", "report.js"))
     return _template().render(
         title=title,
@@ -65,7 +65,8 @@ def write_report(store: Store, run: str | None, out: Path, night: Night) -> None
     if form in _PAGES:
         content = render_report(store, [] if run is None else [run], night=night).encode()
     else:
-        content = encoded(_headline(Snapshot(store), run, night), form)
+        with contextlib.closing(Snapshot(store)) as archive:
+            content = encoded(_headline(archive, run, night), form)
     with whole_file(out) as partial:
         partial.write_bytes(content)
 

@@ -1,6 +1,5 @@
 """What a page is made of, and the archive as a page sees it."""
 
-import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +7,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from edges_archive.catalog._catalog import Catalog
+from edges_archive.catalog._catalog import Catalog, Connection
 from edges_archive.release.figures._source import NothingToDrawError, Source
 from edges_archive.release.figures._style import ArchiveFigure, encoded
 from edges_archive.store._store import Store
@@ -17,17 +16,33 @@ MOST_ROWS = 200
 
 
 class Snapshot:
-    """One commit of an archive. It remembers small results, since figures ask the same things."""
+    """One commit of an archive. It remembers results, since figures ask the same things."""
 
     def __init__(self, store: Store) -> None:
         self.state = store.state()
         self._store = store
         self._catalog = Catalog(store.root, self.state)
-        self.sql = functools.cache(self._sql)
+        self._connections: dict[frozenset[str], Connection] = {}
+        self._results: dict[str, Any] = {}
 
-    def _sql(self, query: str) -> Any:
-        with self._catalog.query(query) as result:
-            return result.to_arrow_table()
+    def sql(self, query: str) -> Any:
+        """Return the result of one of our own queries."""
+        if query not in self._results:
+            with self._catalog.explaining():
+                self._results[query] = self._connection(query).sql(query).to_arrow_table()
+        return self._results[query]
+
+    def _connection(self, query: str) -> Connection:
+        needed = self._catalog.names_in(query)
+        names = next((names for names in self._connections if names >= needed), needed)
+        if names not in self._connections:
+            self._connections[names] = self._catalog.connect(names)
+        return self._connections[names]
+
+    def close(self) -> None:
+        """Close the connections that the queries needed."""
+        while self._connections:
+            self._connections.popitem()[1].close()
 
 
 @dataclass(frozen=True)

@@ -149,8 +149,8 @@ def _is_among(stamp: Any, listed: Iterable[str]) -> bool:
     """Say whether a list names a night's date or, if it was imported, its time."""
     for moment in map(_moment, listed):
         by_date = moment.dtype == "datetime64[D]" or not isinstance(stamp, datetime.datetime)
-        unit: Any = "D" if by_date else "s"
-        if np.datetime64(stamp, unit) == np.datetime64(moment, unit):
+        kind = "datetime64[D]" if by_date else "datetime64[s]"
+        if np.datetime64(stamp).astype(kind) == moment.astype(kind):
             return True
     return False
 

@@ -58,9 +58,9 @@ def _bars(axes: Axes, rows: list[dict[str, Any]], colour: str) -> None:
     shares = [100 * row["flagged"] / row["examined"] for row in rows]
     bars = axes.barh(range(len(rows)), shares, 0.66, color=colour)
     counts = [f"{row['flagged']:,} of {row['examined']:,}" for row in rows]
-    axes.bar_label(bars, counts, padding=3, fontsize=8.5)
+    axes.bar_label(bars, counts, padding=3, fontsize=9)
     axes.set_yticks(range(len(rows)), [plain(row["filter"], 16) for row in rows])
-    room = 1 / (0.94 - 0.024 * max(map(len, counts)))
+    room = 1 / (0.94 - 0.026 * max(map(len, counts)))
     axes.set(xlim=(0, (max(shares) or 1) * room), ylim=(len(rows) - 0.45, -0.55))
     axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
     axes.tick_params(top=False, right=False, left=False)

@@ -110,9 +110,9 @@ def waterfall(
     caption = (
         f"The {counted(len(cycles['cycle']), 'raw cycle')} of {chosen['night']} ({what}), with no "
         f"flags. Above: the temperature, {measure}. Below: its departure from the night's median "
-        "spectrum, once each row's smooth shape is divided out, which brings out interference. A pixel "
-        "is a mean over cycles and channels, and grey means no data. The query picks the cycles; "
-        "their spectra are those in the view channels."
+        "spectrum, once each row's smooth shape is divided out, which brings out interference. "
+        "A pixel is a mean over cycles and channels, and grey means no data. The query picks the "
+        "cycles; their spectra are those in the view channels."
     )
     return style.finish(figure, source, f"Waterfall of {chosen['night']}", caption)
 

@@ -105,7 +105,7 @@ def _night_images(freq_mhz: Any, image_mk: Any, dates: Any, kept: Any) -> Archiv
             extent=(freq_mhz[0] - half, freq_mhz[-1] + half, count - 0.5, -0.5),
         )
         ticks = np.unique(np.linspace(0, count - 1, 2 + int(5 * rows.mean())).astype(int))
-        axes.set_yticks(ticks, [str(date) for date in dates[rows][ticks]], fontsize=8.5)
+        axes.set_yticks(ticks, [str(date) for date in dates[rows][ticks]], fontsize=9)
         axes.set_title(f"{name}: {counted(count, 'night')}")
     panels[-1].set_xlabel(style.FREQUENCY)
     figure.colorbar(shown, ax=panels, label="Residual (mK)", extend="both", aspect=35, pad=0.02)

@@ -6,7 +6,6 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.catalog._sql import literal

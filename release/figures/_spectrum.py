@@ -236,7 +236,8 @@ def samples(archive: Queryable, run: str) -> ArchiveFigure:
     axes.step(freq, counts, where="mid")
     axes.set(xlabel=style.FREQUENCY, ylabel="Samples (count)", ylim=(0, most * 1.08))
     axes.tick_params(right=False)
-    share = axes.secondary_yaxis("right", (lambda n: 100 * n / most, lambda p: p * most / 100))
+    scale: Any = (lambda count: 100 * count / most, lambda percent: percent * most / 100)
+    share = axes.secondary_yaxis("right", scale)
     share.set_ylabel("Of the fullest channel (%)")
     select = source.steps.get("select")
     imported = select and select.settings.get("from") == "imported_nights"

@@ -37,14 +37,14 @@ MILLI = 1000.0
 COLUMN_IN = 4.6
 LST_CELLS = 48
 
-_RC: dict[str, Any] = {
+_RC: dict[Any, Any] = {
     "font.size": 9.5,
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.titlepad": 4,
     "axes.linewidth": 0.7,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
     "axes.xmargin": 0.02,
     "axes.ymargin": 0.08,
     "xtick.labelsize": 9,
@@ -56,10 +56,10 @@ _RC: dict[str, Any] = {
     "lines.linewidth": 1.1,
     "lines.markersize": 4,
     "legend.frameon": False,
-    "legend.fontsize": 8.5,
+    "legend.fontsize": 9,
     "legend.handlelength": 1.4,
     "legend.handletextpad": 0.5,
-    "legend.columnspacing": 1.1,
+    "legend.columnspacing": 0.9,
     "savefig.dpi": 200,
     "pdf.fonttype": 42,
     "svg.fonttype": "none",

@@ -86,4 +86,4 @@ def assert_fits_a_phone(page):
             return parseFloat(getComputedStyle(text).fontSize) * Math.hypot(m.a, m.b);
         })"""
     )
-    assert min(sizes) >= 8.5
+    assert min(sizes) >= 9, min(sizes)

@@ -91,16 +91,17 @@ def test_the_waterfall_holds_the_stored_cycles(archive):
     image = figure.axes[0].images[0]
     low, high, last, first = image.get_extent()
     assert len(cycles) == 8
-    one, width = cycles[-1], (high - low) / 512
+    pixels = image.get_array()
+    start = np.datetime64(NIGHT) + np.timedelta64(
+        int(3600 * (last - (last - first) / len(pixels))), "s"
+    )
     expected = columns(
         archive,
-        f"SELECT avg(300 + 1000 * q) AS k FROM channels WHERE file_id = '{one['file_id']}' AND "
-        f"cycle = {one['cycle']} AND freq_mhz >= {low} GROUP BY floor((freq_mhz - {low}) / {width}) "
-        "ORDER BY min(freq_mhz)",
+        f"""SELECT avg(300 + 1000 * q) AS k FROM channels JOIN integrations USING (file_id, cycle)
+        WHERE file_id = '{cycles[-1]["file_id"]}' AND time_utc > '{start}' AND freq_mhz >= {low}
+        GROUP BY floor((freq_mhz - {low}) / {(high - low) / 512}) ORDER BY min(freq_mhz)""",
     )
-    np.testing.assert_allclose(image.get_array()[-1], expected["k"], rtol=1e-9)
-    assert first < cycles[0]["time_utc"].hour + 1
-    assert last > one["time_utc"].hour
+    np.testing.assert_allclose(pixels[-1], expected["k"], rtol=1e-9)
 
 
 def test_the_pages_in_a_browser(archive, path, tmp_path):
