@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := analysis catalog ingest release store
 
-.PHONY: demo test lint types bench
+.PHONY: demo test lint types docs bench
 
 demo: .venv/.runtime
 	$(BIN)/edges-archive demo
@@ -21,6 +21,10 @@ types: .venv/.development
 	ln -s "$(CURDIR)"/app/* $(foreach p,$(PACKAGES),"$(CURDIR)/$(p)") $$tree/edges_archive; \
 	MYPYPATH=$$tree $(BIN)/mypy -p edges_archive; \
 	PYTHONPATH=$$tree $(BIN)/lint-imports --no-cache
+
+docs: .venv/.development
+	$(BIN)/python -m docs.generate
+	$(BIN)/python -m tests.surface
 
 bench: .venv/.development
 	$(BIN)/python -m benchmarks

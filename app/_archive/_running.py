@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from edges_archive._archive._base import Base, PathLike
 
 if TYPE_CHECKING:
+    from edges_archive._demo._run import Demo
     from edges_archive.analysis.pipeline._reproduce import Reproduction
     from edges_archive.analysis.pipeline._summary import RunSummary
     from edges_archive.analysis.pipeline._workers import Progress
@@ -68,3 +69,15 @@ class Running(Base):
         root, state = self._store.root, self._store.state()
         found = state.find_run(run)
         return reproduce(root, state, found, tolerance, workers=workers, progress=progress)
+
+    @staticmethod
+    def demo(
+        folder: PathLike = "edges-demo",
+        *,
+        workers: int | None = None,
+        progress: "Progress | None" = None,
+    ) -> "Demo":
+        """Simulate a small campaign in a folder, and take it from raw files to a fitted dip."""
+        from edges_archive._demo._run import run_demo
+
+        return run_demo(folder, workers=workers, progress=progress)

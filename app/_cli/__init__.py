@@ -5,6 +5,9 @@ import logging
 import os
 import pkgutil
 import sys
+from typing import Annotated
+
+import typer
 
 from edges_archive._cli._common import app
 from edges_archive.store._errors import ArchiveError, one_line
@@ -12,6 +15,23 @@ from edges_archive.store._text import printable
 
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"edges-archive {version('edges-archive')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 class _Warnings(logging.Handler):

@@ -17,6 +17,7 @@ app = typer.Typer(
     help="A queryable archive and analysis pipeline for EDGES data.",
     epilog="Example: edges-archive demo",
     no_args_is_help=True,
+    context_settings={"max_content_width": 120},
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,

@@ -17,8 +17,8 @@ def demo(
     workers: Workers = None,
 ) -> None:
     """Simulate a small campaign, and take it from raw files to a fitted dip, offline."""
-    from edges_archive._demo._run import run_demo
+    from edges_archive import Archive
 
     with _common.progress_bar() as progress:
-        finished = run_demo(folder, workers=workers, progress=progress)
+        finished = Archive.demo(folder, workers=workers, progress=progress)
     print(finished)

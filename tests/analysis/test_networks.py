@@ -68,9 +68,7 @@ def test_joins_and_matrices_agree_with_scikit_rf():
 def test_the_balun_agrees_with_scikit_rfs_line_to_its_conductor_model():
     lines = []
     for line in map(nw.coax, ("sc3792", "low_balun")):
-        # One conductivity that gives both walls' resistance.
         inner, outer = line.inner_diameter_m, line.outer_diameter_m
-        walls = line.inner_conductivity**-0.5 / inner + line.outer_conductivity**-0.5 / outer
         medium = skrf.media.Coaxial(
             AXIS,
             z0_port=50,
@@ -78,10 +76,11 @@ def test_the_balun_agrees_with_scikit_rfs_line_to_its_conductor_model():
             Dout=outer,
             epsilon_r=line.permittivity,
             tan_delta=line.loss_tangent,
-            sigma=((1 / inner + 1 / outer) / walls) ** 2,
+            inner_conductor={"sigma": line.inner_conductivity},
+            outer_conductor={"sigma": line.outer_conductivity},
         )
         lines.append(nw.TwoPort.from_s(medium.line(line.length_m, "m").s))
-    close(nw.balun_gain(FREQ, 0.2j), nw.cascade(*lines).gain(0.2j), 5e-5)
+    close(nw.balun_gain(FREQ, 0.2j), nw.cascade(*lines).gain(0.2j), 5e-6)
 
 
 def test_the_antenna_model_and_its_loss_match_the_legacy_tables(data):
