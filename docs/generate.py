@@ -15,8 +15,9 @@ from typing import Any
 import typer
 
 from edges_archive._cli import app
-from edges_archive.analysis.pipeline import Step, _settings, steps
+from edges_archive.analysis.pipeline import _settings, steps
 from edges_archive.analysis.pipeline._recipe import built_in_recipes, load_recipe
+from edges_archive.analysis.pipeline._step import Step
 from edges_archive.catalog._views import dictionary
 from edges_archive.store._schema import SQL_TYPES
 
@@ -160,7 +161,8 @@ def commands_page() -> Iterator[str]:
     yield "# Commands\n"
     yield (
         "Results go to standard output, and progress and warnings to standard error. The exit "
-        "status is 0 for success, 1 for a refusal or a failed check, and 2 for wrong usage. A "
+        "status is 0 for success, 1 for a refusal or a failed check, 2 for wrong usage, and "
+        "70 for a bug, whose traceback `EDGES_ARCHIVE_TRACEBACK=1` shows. A "
         "release can stand for `ARCHIVE` in any command that only reads. `RUN` is a name, for "
         "its latest version, or `name@version`.\n"
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis.pipeline._step import _source_hash
+from edges_archive.analysis.pipeline._source_hash import source_hash
 from edges_archive.ingest._reader import Parsed, Reader, Source
 from edges_archive.store._errors import ArchiveError, one_line
 
@@ -30,7 +30,7 @@ def reader(
         if called in _built_in_names():
             raise ArchiveError(f"{called!r} is a built-in reader; give yours another name")
         read = functools.partial(_as_parsed, called, function)
-        REGISTRY[called] = Reader(called, f"{version}+{_source_hash(function)}", recognises, read)
+        REGISTRY[called] = Reader(called, f"{version}+{source_hash(function)}", recognises, read)
         return function
 
     return register

@@ -11,11 +11,14 @@ from docs.generate import MODULES, choices, commands
 from edges_archive.analysis.pipeline import steps
 from edges_archive.analysis.pipeline._plan import _RESERVED
 from edges_archive.analysis.pipeline._recipe import built_in_recipes, load_recipe
+from edges_archive.analysis.pipeline._step import Step
 from edges_archive.catalog._sql import MACROS
 from edges_archive.catalog._views import dictionary
 from edges_archive.store._schema import SQL_TYPES
 
 RECORD = Path(__file__).with_name("surface.txt")
+# Classes that a step is given, and never makes.
+GIVEN = ("Cycles", "File", "Source")
 # Classes that users get from a method, and never import.
 RESULTS = {
     "analysis.pipeline._summary": ["RunSummary"],
@@ -61,8 +64,11 @@ def _python():
             name, item = f"{module.__name__}.{key}", getattr(module, key)
             is_class = inspect.isclass(item) and not issubclass(item, Exception)
             is_class = is_class and item.__module__.startswith("edges_archive")
-            yield from _parameters(name, item) if is_class or inspect.isfunction(item) else [name]
+            is_called = (is_class and key not in GIVEN) or inspect.isfunction(item)
+            yield from _parameters(name, item) if is_called else [name]
             yield from _members(name, item) if is_class else ()
+    options = inspect.signature(Step).parameters
+    yield from (f"edges_archive.step({name})" for name in options if name != "function")
     for module, names in RESULTS.items():
         for name in names:
             yield from _members(

@@ -2,6 +2,6 @@
 
 from edges_archive.analysis.pipeline._cycles import Cycles
 from edges_archive.analysis.pipeline._inputs import File, Tables
-from edges_archive.analysis.pipeline._step import Output, Step, step
+from edges_archive.analysis.pipeline._step import Output, step
 
-__all__ = ["Cycles", "File", "Output", "Step", "Tables", "step"]
+__all__ = ["Cycles", "File", "Output", "Tables", "step"]

@@ -81,7 +81,8 @@ def diff(first: StoredRun, second: StoredRun) -> RunDiff:
     return RunDiff(
         (first.label, second.label),
         {key: pair for key, pair in settings.items() if key.partition(".")[0] in common},
-        *(_changes(before[key], after[key]) for key in ("steps", "software")),  # type: ignore[arg-type]
+        _changes(before["steps"], after["steps"]),
+        _changes(before["software"], after["software"]),
         tuple(sorted(files[1] - files[0])),
         tuple(sorted(files[0] - files[1])),
         tuple(sorted(nights[1] - nights[0])),

@@ -23,7 +23,7 @@ from edges_archive.catalog._catalog import Catalog
 from edges_archive.catalog._selection import Selector, unpack_rows
 from edges_archive.catalog._sql import literal
 from edges_archive.catalog._views import FIELD_LOGS, SPECTRUM_VIEWS, WEATHER
-from edges_archive.store._entries import BoundRows, Product, Run
+from edges_archive.store._entries import BoundRows, Product, Run, StepRecord
 from edges_archive.store._errors import ArchiveError, RecipeError, SelectionError, suggest
 from edges_archive.store._hashes import make_id
 from edges_archive.store._parquet import write_table
@@ -77,7 +77,7 @@ def cycle_chunks(
     parts = [(reading, unpack_rows(one.mask)) for reading, one in zip(readings, found, strict=True)]
     cycles = _with_weather(Cycles(catalog.root, parts), catalog, state)
     history = [wanted.stamp("integrations", [reading.file_id for reading in readings])]
-    band = wanted.band() or "all"
+    band: Any = wanted.band() or "all"
     if rows is None:
         _refuse_too_large(len(cycles), next(cycles.select(slice(1)).chunks(band)))
     return (chunk.replace(history=history) for chunk in cycles.chunks(band, rows or 128))
@@ -135,7 +135,8 @@ def store_spectra(store: Store, spectra: Spectra, name: str, view: str | None) -
     if foreign := {item for stamp in spectra.history for item in stamp.inputs} - known:
         _log.warning("%d inputs are not in this archive, so the lineage omits them", len(foreign))
     blob = write_table(store.root, SPECTRA, _codec.encode(spectra))
-    made, counts, before = [], dict[str, int](), list[str]()
+    made: list[tuple[StepRecord, Product]] = []
+    counts, before = dict[str, int](), list[str]()
     for stamp in (*spectra.history, Stamp("store", "1", {})):
         counts[stamp.step] = count = counts.get(stamp.step, 0) + 1
         label = stamp.step if count == 1 else f"{stamp.step}_{count}"

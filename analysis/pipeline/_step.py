@@ -1,11 +1,9 @@
 """What a step is: a plain function whose signature declares its inputs and settings."""
 
 import functools
-import hashlib
 import importlib
 import inspect
 import logging
-import marshal
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping
@@ -19,6 +17,7 @@ from edges_archive.analysis._units import Bools, Floats
 from edges_archive.analysis.pipeline import _settings
 from edges_archive.analysis.pipeline._cycles import Cycles
 from edges_archive.analysis.pipeline._inputs import File, TracedTables
+from edges_archive.analysis.pipeline._source_hash import source_hash
 from edges_archive.store._errors import ArchiveError, RecipeError, one_line, suggest
 from edges_archive.store._parquet import to_arrow, to_columns
 
@@ -81,7 +80,7 @@ class Step:
         self.provides, self.reads = provides, reads
         self.elementwise, self.across_nights = elementwise, across_nights
         self.is_plugin = not (function.__module__ or "").startswith(_OURS)
-        self.version = f"{version}+{_source_hash(function, judge)}" if self.is_plugin else version
+        self.version = f"{version}+{source_hash(function, judge)}" if self.is_plugin else version
         self.inputs = _inputs_of(function)
         self.own_settings = _settings.settings_of(function)
         self.verdict_settings = _settings.settings_of(judge) if judge else {}
@@ -179,9 +178,11 @@ def step(function: Callable[..., Any], /) -> Step: ...
 @typing.overload
 def step(**options: Any) -> Callable[[Callable[..., Any]], Step]: ...
 def step(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """Make a function a step that recipes can name. The options are those of ``Step``.
+    """Make a function a step that recipes can name, and that stamps the history of spectra.
 
-    Positional parameters are inputs, and keyword-only ones are settings.
+    Positional parameters are inputs, and keyword-only ones are settings. The options are ``name``,
+    ``version``, ``judge``, ``reads``, ``elementwise``, ``across_nights``, ``provides``, ``check``
+    and ``looks_ahead``; the manual's page on Python explains them.
     """
 
     def register(function: Callable[..., Any]) -> Step:
@@ -248,43 +249,6 @@ def _inputs_of(function: Callable[..., Any]) -> list[Input]:
         kind: Any = next((kinds[option] for option in options if option in kinds), "role")
         inputs.append(Input(name, kind, type(None) in options, sql))
     return inputs
-
-
-def _source_hash(*functions: Callable[..., Any] | None) -> str:
-    """Stand for a plug-in's code, and the functions and plain values around it that it uses."""
-    digest, seen = hashlib.sha256(), set()
-    pending = [function for function in functions if function]
-    while pending:
-        function = inspect.unwrap(pending.pop())
-        if function in seen or not inspect.isfunction(function):
-            continue
-        seen.add(function)
-        try:
-            digest.update(inspect.getsource(function).encode())
-        except OSError:
-            digest.update(marshal.dumps(function.__code__.replace(co_filename="")))
-        for name, value in _outside_values(function):
-            if isinstance(value, np.ndarray):
-                digest.update(name.encode() + value.tobytes())
-            elif isinstance(value, int | float | complex | str | tuple):
-                digest.update(f"{name}={value!r}".encode())
-            elif getattr(value, "__module__", None) == function.__module__:
-                pending += [value] if callable(value) else []
-    return digest.hexdigest()[:12]
-
-
-def _outside_values(function: types.FunctionType) -> list[tuple[str, Any]]:
-    codes, names = [function.__code__], set()
-    for code in codes:
-        names |= set(code.co_names)
-        codes += [item for item in code.co_consts if isinstance(item, types.CodeType)]
-    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            found[name] = cell.cell_contents
-        except ValueError:  # not yet assigned
-            continue
-    return sorted(found.items())
 
 
 def _file_ids(inputs: Iterable[Any]) -> tuple[str, ...]:

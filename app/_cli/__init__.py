@@ -13,6 +13,10 @@ from edges_archive._cli._common import app
 from edges_archive.store._errors import ArchiveError, one_line
 from edges_archive.store._text import printable
 
+_TRACEBACK = "EDGES_ARCHIVE_TRACEBACK"
+# Not 1, so that no script or test can take a bug for a refusal.
+_BUG_STATUS = 70
+
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
 
@@ -53,3 +57,11 @@ def main() -> None:
     except (ArchiveError, OSError, MemoryError) as error:
         print(f"error: {printable(one_line(error))}", file=sys.stderr)
         sys.exit(1)
+    except Exception as error:
+        if os.environ.get(_TRACEBACK):
+            raise
+        cause = f"{type(error).__name__}: {printable(one_line(error))}"
+        print(
+            f"error: a bug in edges-archive ({cause}); {_TRACEBACK}=1 shows where", file=sys.stderr
+        )
+        sys.exit(_BUG_STATUS)
