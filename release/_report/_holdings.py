@@ -4,7 +4,14 @@ import datetime
 from typing import Any
 
 from edges_archive.release import figures
-from edges_archive.release._report._parts import Chapter, Section, Snapshot, pictures, tables
+from edges_archive.release._report._parts import (
+    Chapter,
+    Section,
+    Snapshot,
+    pictures,
+    simulation_notice,
+    tables,
+)
 from edges_archive.release._report._verdicts import nights_of
 from edges_archive.release.figures._source import RunSource, Source
 from edges_archive.release.figures._style import counted
@@ -53,7 +60,8 @@ def archive_chapter(archive: Snapshot, night: datetime.date | None) -> Chapter:
         "Problems": f"{sum(len(table.rows) + table.more for table in problems):,}",
         "Runs": f"{len(archive.state.latest_runs()):,}",
     }
-    return Chapter("Archive", "What the archive holds", "", facts, (), list(filter(None, sections)))
+    shown = list(filter(None, sections))
+    return Chapter("Archive", "What the archive holds", "", facts, simulation_notice(files), shown)
 
 
 def _picker(archive: Snapshot) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from markupsafe import Markup
 from edges_archive.catalog._catalog import Catalog, Connection
 from edges_archive.release.figures._source import NothingToDrawError, Source
 from edges_archive.release.figures._style import ArchiveFigure, encoded
+from edges_archive.store._entries import Reading
 from edges_archive.store._store import Store
 
 MOST_ROWS = 200
@@ -31,6 +32,10 @@ class Snapshot:
             with self._catalog.explaining():
                 self._results[query] = self._connection(query).sql(query).to_arrow_table()
         return self._results[query]
+
+    def expect(self, views: Iterable[str]) -> None:
+        """Open one connection for all these views, which is quicker than one for each query."""
+        self._connection(" ".join(views))
 
     def _connection(self, query: str) -> Connection:
         needed = self._catalog.names_in(query)
@@ -95,9 +100,17 @@ class Chapter:
     sections: Sequence[Section]
 
 
+def simulation_notice(readings: Iterable[Reading]) -> list[str]:
+    """Return a warning if a raw file's header says that it was simulated, as the demo's do."""
+    headers = (reading.metadata.get("header") for reading in readings)
+    if any(isinstance(header, dict) and header.get("site") == "simulated" for header in headers):
+        return ["Simulated data: the headers of raw files behind this page say so."]
+    return []
+
+
 def picture(figure: ArchiveFigure) -> Picture:
     """Return a figure as it goes into a page."""
-    svg, is_tall = encoded(figure, "svg").decode(), figure.get_figheight() > figure.get_figwidth()
+    svg, is_tall = encoded(figure, "svg").decode(), figure.get_figheight() >= figure.get_figwidth()
     return Picture(figure.heading, figure.caption, figure.sql, svg, bool(is_tall))
 
 

@@ -16,6 +16,7 @@ from edges_archive.release._report._parts import (
     Snapshot,
     picture,
     pictures,
+    simulation_notice,
     tables,
 )
 from edges_archive.release._report._verdicts import Night, nights_of, picker
@@ -23,6 +24,7 @@ from edges_archive.release.figures._source import NothingToDrawError, RunSource,
 from edges_archive.release.figures._spectrum import fitted_values, main_model
 from edges_archive.store._entries import Run
 from edges_archive.store._errors import SelectionError
+from edges_archive.store._tables import TABLES
 
 _NIGHTS = (figures.night_residuals, figures.night_cuts, figures.z_scores)
 _FLAGS = (figures.filters, figures.rfi_occupancy, figures.samples, figures.selection)
@@ -36,6 +38,10 @@ _CALIBRATION = (
     figures.antenna_stability,
     figures.beam_factors,
 )
+_VIEWS = (
+    *("runs", "run_products", "products", "lineage", "final_spectra", "night_models"),
+    *(table.name for table in TABLES.values() if table.origin == "result"),
+)
 _MOST_WARNINGS = 20
 _MOST_FILES = 2000
 
@@ -43,6 +49,7 @@ _MOST_FILES = 2000
 def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Chapter:
     """Return all that can be shown of a run. A ``night`` is picked, and gets a waterfall."""
     label = f"{run.run}@{run.version}"
+    archive.expect(f"history.{view}" for view in _VIEWS)
     source = RunSource(archive, label)
     nights = nights_of(source)
     on_nights = Section("Nights", nights=picker(source, nights) if nights else None)
@@ -53,7 +60,7 @@ def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Cha
         on_nights.nights["first"] = str(night)
     on_nights.pictures = pictures(_NIGHTS, archive, label)
     on_nights.pictures += pictures([figures.waterfall] if night else [], archive, night)
-    recipe = tomllib.loads(run.recipe_toml)
+    recipe, lineage = tomllib.loads(run.recipe_toml), lineage_of(archive.state, run)
     sections = [
         Section("Result", _result(archive, label), _fit_tables(archive, source.own)),
         on_nights,
@@ -61,14 +68,16 @@ def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Cha
         # A study's parts may each have a calibration of their own.
         Section("Calibration", pictures(_CALIBRATION * ("kind" not in run.origin), archive, label)),
         Section("Variations", _variations(archive, run, label)),
-        Section("Provenance", provenance=_provenance(lineage_of(archive.state, run), recipe)),
+        Section("Provenance", provenance=_provenance(lineage, recipe)),
     ]
     about = [str(recipe.get("description", "")).rstrip(".")]
     about += [f"Recipe {run.recipe}" if run.recipe_toml else ""]
     about += [f"A variation of {source.parent}" if source.parent else ""]
     description = " ".join(f"{sentence}." for sentence in about if sentence)
     facts = _facts(RunSource(archive, label), nights)
-    warnings = _warnings(archive, run)
+    behind = {file.file_id for file in lineage.files}
+    readings = (one for one in archive.state.readings.values() if one.file_id in behind)
+    warnings = simulation_notice(readings) + _warnings(archive, run)
     return Chapter("Run", label, description, facts, warnings, list(filter(None, sections)))
 
 
@@ -107,7 +116,7 @@ def _variations(archive: Snapshot, run: Run, label: str) -> list[Picture]:
             FROM history.variations WHERE {of_run(name, version)}
             ORDER BY position, lst_bin_hours"""
         (table,) = tables(archive, "Each part", parts)
-        failed = Picture(f"{name}@{version}", "No part has a result to draw.", (), "")
+        failed = Picture(f"{name}@{version}", "No part has a final spectrum to draw.", (), "")
         (one,) = pictures([figures.variations], archive, f"{name}@{version}") or [failed]
         drawn.append(dataclasses.replace(one, table=table))
     return drawn

@@ -69,7 +69,7 @@ def _cycles(source: RunSource, nights: dict[Any, Night]) -> None:
         finding = f"{row['kept']:,} of {counted(row['selected'], 'selected cycle')} passed"
         night.rows.append(("selection", f"{finding} every filter", not row["kept"]))
         if not row["kept"]:
-            night.drop(f"The filters on cycles rejected all {row['selected']:,} of them.")
+            night.drop("The filters rejected every selected cycle.")
     for row in source.rows(f"""
         SELECT night, filter, count(*) FILTER (flagged) AS flagged
         FROM history.integration_flags WHERE {source.own} GROUP BY ALL ORDER BY ALL"""):

@@ -74,11 +74,8 @@ def night_residuals(archive: Queryable, run: str) -> ArchiveFigure:
         figure = _night_images(channels, image * MILLI, dates, kept)
         caption += ", a row each, in order of date. Grey values were flagged before that fit."
     else:
-        figure, (axes,) = style.stack(0.42 * len(image) + 1.2)
-        colours = [style.INK if one else style.RED for one in kept]
-        rows = zip(dates, image, colours, strict=True)
-        offset_curves(axes, [(str(date), channels, k, colour) for date, k, colour in rows])
-        caption += ". Black nights were kept, and orange ones dropped."
+        figure = _night_curves(channels, image, dates, kept)
+        caption += ". Each curve's zero is the line beside its date."
     if freq != "freq_mhz":
         caption += " Neighbouring channels are averaged."
     if source.look_up(
@@ -88,8 +85,24 @@ def night_residuals(archive: Queryable, run: str) -> ArchiveFigure:
     return style.finish(figure, source, "Nightly residuals", caption)
 
 
+def _sides(kept: Any) -> dict[str, Any]:
+    return {name: rows for name, rows in (("Kept", kept), ("Dropped", ~kept)) if rows.any()}
+
+
+def _night_curves(freq_mhz: Any, image_k: Any, dates: Any, kept: Any) -> ArchiveFigure:
+    sides = _sides(kept)
+    figure, panels = style.stack(*(0.42 * rows.sum() + 0.9 for rows in sides.values()))
+    for axes, (name, rows) in zip(panels, sides.items(), strict=True):
+        colour = style.INK if name == "Kept" else style.RED
+        nights = zip(dates[rows], image_k[rows], strict=True)
+        step_mk = offset_curves(axes, [(str(date), freq_mhz, k, colour) for date, k in nights])
+        axes.set_title(f"{name}: residuals, {step_mk:,g} mK between lines")
+        axes.label_outer()
+    return figure
+
+
 def _night_images(freq_mhz: Any, image_mk: Any, dates: Any, kept: Any) -> ArchiveFigure:
-    sides = {name: rows for name, rows in (("Kept", kept), ("Dropped", ~kept)) if rows.any()}
+    sides = _sides(kept)
     figure, panels = style.stack(*(0.7 + 3.4 * rows.mean() for rows in sides.values()))
     limit = style.reach(image_mk, 98)
     half = np.ptp(freq_mhz) / max(len(freq_mhz) - 1, 1) / 2 or 0.5

@@ -27,13 +27,14 @@ _PARAMETERS = {
 
 
 def _bins(source: RunSource, where: str) -> list[float | None]:
-    """Return the LST bins that have data, the fullest first."""
+    """Return the LST bins that hold one spectrum with data, the fullest first."""
     rows = source.look_up(
-        f"SELECT lst_bin_hours FROM history.final_spectra WHERE {where} AND NOT flagged "
-        "GROUP BY ALL ORDER BY round(sum(nsamples)) DESC, lst_bin_hours"
+        f"SELECT lst_bin_hours FROM history.final_spectra WHERE {where} GROUP BY ALL "
+        "HAVING count(*) = count(DISTINCT freq_mhz) AND bool_or(NOT flagged) "
+        "ORDER BY round(sum(nsamples) FILTER (NOT flagged)) DESC, lst_bin_hours"
     )
     if not rows:
-        raise source.lacks("final spectrum")
+        raise source.lacks("average over nights")
     return [row["lst_bin_hours"] for row in rows]
 
 
@@ -79,7 +80,8 @@ def spectrum(
     """
     source = RunSource(archive, run)
     where = source.where("final_spectra", "final spectrum")
-    hours = _bins(source, where)[0] if lst_bin_hours is None else lst_bin_hours
+    fullest = _bins(source, where)[0]
+    hours = fullest if lst_bin_hours is None else lst_bin_hours
     final = source.columns(f"""
         SELECT freq_mhz, if(flagged, NULL, temperature_k) AS temperature_k,
             if(flagged, NULL, residual_k) AS residual_k
@@ -156,19 +158,19 @@ def _unfitted(source: RunSource, final: Columns, place: str) -> ArchiveFigure:
     modelled = bool(np.isfinite(final["residual_k"]).any())
     figure, panels = style.stack(*[1.8] * (1 + modelled))
     _temperature(panels[0], final)
-    caption = f"The mean of the kept nights{place}."
+    caption = f"The final spectrum{place}."
     if modelled:
         panels[1].plot(final["freq_mhz"], final["residual_k"] * MILLI, color=style.INK)
         panels[1].set_ylabel("Residual (mK)")
         style.zero_line(panels[1])
-        caption += " Below it is what the mean of the nights' own smooth models leaves."
+        caption += " Below it is what its smooth model leaves."
     panels[-1].set_xlabel(style.FREQUENCY)
     return style.finish(figure, source, "Spectrum", caption)
 
 
 @style.styled
 def lst_bins(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw each LST bin's residuals, and the depth fitted in each."""
+    """Draw each LST bin's residuals, and the amplitude fitted in each."""
     source = RunSource(archive, run)
     where = source.where("final_spectra", "final spectrum")
     if len(_bins(source, where)) < 2:
@@ -201,14 +203,14 @@ def lst_bins(archive: Queryable, run: str) -> ArchiveFigure:
     if depths:
         errors = np.nan_to_num(depths["error"], posinf=0.0) * MILLI
         panels[1].errorbar(depths["lst_bin_hours"], depths["value"] * MILLI, errors, fmt="o")
-        panels[1].set(xlabel="LST (h)", ylabel="Depth (mK)")
-        caption += " Below is the depth fitted in each, with its standard error."
+        panels[1].set(xlabel="LST (h)", ylabel="Amplitude (mK)")
+        caption += " Below is the amplitude fitted in each, with its standard error."
     return style.finish(figure, source, "LST bins", caption)
 
 
 def offset_curves(axes: Axes, curves: list[tuple[str, Any, Any, str]]) -> float:
     """Draw (label, MHz, K, colour) curves one under another, and return their spacing in mK."""
-    usual = 1.8 * MILLI * float(np.median([style.reach(curve[2]) for curve in curves]))
+    usual = 1.3 * MILLI * float(np.median([style.reach(curve[2]) for curve in curves]))
     decade = 10 ** np.floor(np.log10(usual))
     spacing = float(decade * next(m for m in (1, 2, 3, 5, 10) if m * decade >= usual * 0.999))
     for row, (_, freq, kelvin, colour) in enumerate(curves):
@@ -216,8 +218,12 @@ def offset_curves(axes: Axes, curves: list[tuple[str, Any, Any, str]]) -> float:
         axes.plot(freq, kelvin * MILLI - row * spacing, color=colour, linewidth=0.8)
     named = np.arange(0, len(curves), len(curves) // 31 + 1)
     axes.set_yticks(-spacing * named, [curves[row][0] for row in named])
-    axes.set(xlabel=style.FREQUENCY, ylim=(-spacing * len(curves), spacing))
-    axes.set_title(f"Residual, in steps of {spacing:g} mK")
+    # A line beyond each end gives the scale even to a lone curve.
+    for row in (-1, len(curves)):
+        axes.axhline(-row * spacing, color=style.PALE, linewidth=0.7, zorder=0.5)
+    axes.margins(y=0.03)
+    axes.set_xlabel(style.FREQUENCY)
+    axes.set_title(f"Residuals, {spacing:,g} mK between lines")
     return spacing
 
 

@@ -30,7 +30,7 @@ class Quantity:
 
 
 DIP = (
-    Quantity("amplitude_k", "amplitude_error_k", "Depth (mK)", MILLI),
+    Quantity("amplitude_k", "amplitude_error_k", "Amplitude (mK)", MILLI),
     Quantity("centre_mhz", "centre_error_mhz", "Centre (MHz)"),
     Quantity("width_mhz", "width_error_mhz", "Width (MHz)"),
 )

@@ -83,6 +83,7 @@ def test_the_page_stands_alone(page, path):
     assert {link[1:] for link in page.links if link.startswith("#")} <= set(page.ids)
     assert len(page.ids) == len(set(page.ids))
     assert path.stat().st_size < 500_000
+    assert "imulated" not in path.read_text("utf-8")
 
 
 def test_every_query_runs_as_pasted(archive, page):
@@ -206,6 +207,13 @@ def test_a_night_that_was_left_out_says_so(archive, few):
     (night,) = (night for night in page.pickers[0]["nights"] if night["date"] == "2016-10-02")
     assert (night["status"], night["why"]) == ("dropped", "out left it out.")
     assert page.headings[0] == "Spectrum"
+
+
+def test_unaveraged_nights_are_not_drawn_as_one_spectrum(archive, few, tmp_path):
+    archive.run(few, name="loose", skip=["average_nights", "fit"], workers=1)
+    with pytest.raises(SelectionError, match="has no average over nights"):
+        figures.spectrum(archive, "loose")
+    assert "Kept: residuals" in archive.report("loose", out=tmp_path / "a.svg").read_text("utf-8")
 
 
 def test_an_injection_is_drawn_against_what_came_back(archive, few):

@@ -110,6 +110,7 @@ def test_the_pages_in_a_browser(archive, path, tmp_path):
     with chromium() as browser:
         with opened(browser, path, width=360) as page:
             assert page.inner_text(".verdict").startswith(f"{NIGHT} was kept")
+            assert page.inner_text(".warnings").startswith("Simulated data")
             assert "of 6 selected cycles passed every filter" in page.inner_text(".picker tbody")
             assert_fits_a_phone(page)
         with opened(browser, whole, width=360) as page:
