@@ -22,6 +22,8 @@ from edges_archive.store._errors import RecipeError, SelectionError
 MOST_PARTS = 2000
 INJECTED = "injected"
 _RESAMPLED = "resampled"
+# Small, because a second dip as deep as B18's makes every real night fail its cut.
+_INJECTION = {"step": "inject", "amplitude_k": 0.1}
 
 Kind = Literal["split", "leave_one_out", "bootstrap", "sweep", "injection"]
 
@@ -115,7 +117,7 @@ def injection(parent: StoredRun, after: Sequence[str], signal: Mapping[str, Any]
     """Give a part to each stage, with the signal added after that step."""
     recipe = _with_selection(parent)
     flow = [node.name for node in make_plan(recipe).nodes if node.step.takes_spectra]
-    settings = {f"{INJECTED}.{key}": value for key, value in {"step": "inject", **signal}.items()}
+    settings = {f"{INJECTED}.{key}": value for key, value in {**_INJECTION, **signal}.items()}
     parts = []
     for name in dict.fromkeys(after):
         place = {f"{INJECTED}.before": flow[0]} if name == SELECT else {f"{INJECTED}.after": name}

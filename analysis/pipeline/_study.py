@@ -244,7 +244,7 @@ def _injected(stored: StoredRun) -> Signal:
 def _recovery(change: Difference, signal: Signal, same_nights: bool) -> dict[str, Any]:
     """Where the signal changed which nights pass, their foregrounds must be discounted."""
     try:
-        fraction, _ = recovered_fraction(
+        fraction, uncertainty = recovered_fraction(
             change.freq_mhz,
             change.difference_k,
             signal=signal,
@@ -252,9 +252,7 @@ def _recovery(change: Difference, signal: Signal, same_nights: bool) -> dict[str
         )
     except ValueError as error:
         return {"message": str(error)}
-    note = (
-        {}
-        if same_nights
-        else {"message": "other nights pass the cuts; a foreground was discounted"}
-    )
-    return {"recovered_fraction": fraction, **note}
+    if same_nights:
+        return {"recovered_fraction": fraction}
+    note = f"other nights pass the cuts, so the fraction is uncertain by {uncertainty:.2g} or more"
+    return {"recovered_fraction": fraction, "message": note}

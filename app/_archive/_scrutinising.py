@@ -76,7 +76,7 @@ class Scrutinising(Base):
         """Repeat a run with a known signal added, and measure how much of it comes back.
 
         There is a part for each step in ``after``; "select" stands for the raw data.
-        ``settings`` are those of the step ``inject``, such as ``amplitude_k``.
+        ``settings`` are those of the step ``inject``, such as ``amplitude_k`` (here 0.1).
         """
         from edges_archive.analysis.pipeline import _studies, _study
 
