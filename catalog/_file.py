@@ -7,33 +7,64 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 from edges_archive.store import _disk
 from edges_archive.store._errors import one_line
 from edges_archive.store._hashes import file_sha256
+from edges_archive.store._journal import BrokenSealError, Head, seal, unseal
 from edges_archive.store._state import State
 
 if TYPE_CHECKING:
     from edges_archive.store._schema import Column
 
 CATALOG = "catalog.duckdb"
-# "<hash of the journal's head> <hash of the catalog>": tells a stale catalog from a damaged one.
 NOTE = "catalog.note"
 
 _log = logging.getLogger("edges_archive")
 
 
-def noted_sha256(root: Path, state: State) -> str | None:
-    """Return the hash that the catalog must have, or None if it is behind the journal."""
+class _Note(msgspec.Struct, forbid_unknown_fields=True):
+    """The commit that the catalog shows, and its hash, which is empty while it is replaced."""
+
+    head: Head
+    catalog_sha256: str
+
+
+def noted_head(root: Path) -> Head | None:
+    """Return the commit that the catalog was last built for: a second witness to the journal."""
+    note = _read_note(root)
+    return note.head if note else None
+
+
+def is_current(root: Path, state: State) -> bool:
+    """Say whether the catalog was built for this state, without reading it."""
+    note = _read_note(root)
+    is_noted = note and note.catalog_sha256 and note.head.sha256 == state.head_sha256
+    return bool(is_noted) and (root / CATALOG).is_file()
+
+
+def faults(root: Path) -> dict[str, str]:
+    """Return what is wrong with the catalog or its note, by name. Being behind is no fault."""
+    # The note is always the first to be written.
+    has_catalog = (root / CATALOG).exists()
     try:
-        head, _, sha256 = (root / NOTE).read_text("ascii").strip().rpartition(" ")
-    except (OSError, UnicodeDecodeError):
-        return None
-    return sha256 if head == state.head_sha256 and sha256 else None
+        note, _ = unseal(root / NOTE, _Note)
+    except BrokenSealError as error:
+        return {} if error.cause == "is missing" and not has_catalog else {NOTE: error.cause}
+    try:
+        if not note.catalog_sha256 or file_sha256(root / CATALOG) == note.catalog_sha256:
+            return {}
+        cause = "does not match its recorded SHA-256"
+    except FileNotFoundError:
+        cause = "is missing"
+    # Unless a writer replaced it meanwhile.
+    return {CATALOG: cause} if _read_note(root) == note else {}
 
 
 def refresh(root: Path, state: State) -> None:
     """Bring the catalog up to date. The commits are safe already, so failing is only a warning."""
-    if noted_sha256(root, state) and (root / CATALOG).is_file():
+    if is_current(root, state):
         return
     try:
         rebuild(root, state)
@@ -47,30 +78,40 @@ def rebuild(root: Path, state: State) -> None:
         write_catalog(root, state, temporary)
         _disk.sync(temporary)
         sha256 = file_sha256(temporary)
-        (root / NOTE).unlink(missing_ok=True)
+        _write_note(root, state, "")
+        # A client that wrote to the old file and died leaves a log that DuckDB would replay.
+        (root / f"{CATALOG}.wal").unlink(missing_ok=True)
         _disk.move_into_place(temporary, root / CATALOG)
     _disk.sync(root)
-    _disk.write_atomic(root, NOTE, f"{state.head_sha256} {sha256}\n".encode())
+    _write_note(root, state, sha256)
 
 
-def write_catalog(root: Path, state: State, target: Path, prefix: str = "") -> None:
-    """Write a catalog whose views name files as ``prefix`` and their path under ``root``.
+def _read_note(root: Path) -> _Note | None:
+    try:
+        return unseal(root / NOTE, _Note)[0]
+    except (BrokenSealError, OSError):
+        return None
 
-    ``root`` must end with ``prefix``. Equal states give equal bytes.
-    """
+
+def _write_note(root: Path, state: State, sha256: str) -> None:
+    _disk.write_atomic(root, NOTE, seal(_Note(Head(state.sequence, state.head_sha256), sha256)))
+    _disk.sync(root)
+
+
+def write_catalog(root: Path, state: State, target: Path) -> None:
+    """Write a catalog whose views name files from ``root``. Equal states give equal bytes."""
     import duckdb
 
     from edges_archive.catalog._catalog import new_connection
     from edges_archive.catalog._sql import literal
 
-    base = root.parents[prefix.count("/") - 1] if prefix else root
     try:
-        with new_connection() as connection, _without_commas(base) as base:
+        with new_connection() as connection, _plainly_named(root) as base:
             connection.execute(
                 f"SET threads = 1; ATTACH {literal(str(target))} AS catalog "
                 "(TYPE duckdb, STORAGE_VERSION 'v1.0.0', BLOCK_SIZE 262144); USE catalog"
             )
-            _fill(connection, state, prefix, base)
+            _fill(connection, state, base)
             connection.execute("USE memory; DETACH catalog")
     except duckdb.Error as error:
         raise OSError(f"{target}: {one_line(error)}") from None
@@ -79,9 +120,9 @@ def write_catalog(root: Path, state: State, target: Path, prefix: str = "") -> N
 
 
 @contextlib.contextmanager
-def _without_commas(folder: Path) -> Iterator[Path]:
-    """Yield a way to a folder that DuckDB's comma-separated search path can hold."""
-    if "," not in str(folder):
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """Yield a way to a folder that DuckDB's search path, a list of patterns, can hold."""
+    if set(",*?[").isdisjoint(str(folder)):
         yield folder
         return
     with tempfile.TemporaryDirectory() as elsewhere:
@@ -89,16 +130,16 @@ def _without_commas(folder: Path) -> Iterator[Path]:
         yield Path(elsewhere, "archive")
 
 
-def _fill(connection: Any, state: State, prefix: str, base: Path) -> None:
+def _fill(connection: Any, state: State, base: Path) -> None:
     from edges_archive.catalog._records import Records
-    from edges_archive.catalog._sql import MACROS, identifier, literal, rows_query, unglobbed
+    from edges_archive.catalog._sql import MACROS, identifier, literal, rows_query
     from edges_archive.catalog._tables import create_statements
     from edges_archive.catalog._views import relations
 
     # A view is bound as it is made, so DuckDB must find its files.
-    connection.execute(f"SET file_search_path = {literal(unglobbed(str(base)))}")
+    connection.execute(f"SET file_search_path = {literal(str(base))}")
     statements = ["BEGIN", "CREATE SCHEMA history", "CREATE SCHEMA internal", *MACROS]
-    for name, item in relations(state, prefix).items():
+    for name, item in relations(state, "").items():
         quoted = identifier(name)
         if isinstance(item, Records):
             statements += create_statements(item)

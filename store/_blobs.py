@@ -1,12 +1,15 @@
 """Immutable files, named by their content and checked whenever they are read."""
 
+import contextlib
 import hashlib
 import re
+import stat
 from pathlib import Path
 
 from edges_archive.store._disk import Buffer, write_atomic
 from edges_archive.store._entries import Blob
-from edges_archive.store._errors import DamageError
+from edges_archive.store._errors import ArchiveError, DamageError
+from edges_archive.store._hashes import file_sha256
 
 ORIGINALS = "originals"
 TABLE_NAME = re.compile(r"[a-z][a-z0-9_]{0,62}")
@@ -21,11 +24,25 @@ def put_blob(root: Path, table: str, data: Buffer, rows: int = 0) -> Blob:
         f"{ORIGINALS}/{sha256}" if table == ORIGINALS else f"tables/{table}/{sha256[:24]}.parquet"
     )
     blob = Blob(table=table, path=path, sha256=sha256, bytes=len(data), rows=rows)
-    try:
-        read_blob(root, blob)
-    except DamageError:
+    if fault_of(root, blob):
         write_atomic(root, path, data)
     return blob
+
+
+def fault_of(root: Path, blob: Blob) -> str | None:
+    """Read a blob's file whole, and say what is wrong with it, if anything is."""
+    path = root / blob.path
+    try:
+        status = path.lstat()
+        if not stat.S_ISREG(status.st_mode):
+            return "is a symbolic link" if stat.S_ISLNK(status.st_mode) else "is not a file"
+        if status.st_size != blob.bytes:
+            return f"has {status.st_size} bytes, not the recorded {blob.bytes}"
+        return None if file_sha256(path) == blob.sha256 else "does not match its recorded SHA-256"
+    except (FileNotFoundError, NotADirectoryError):
+        return "is missing"
+    except OSError as error:
+        return f"cannot be read ({error.strerror})"
 
 
 def blob_path(root: Path, blob: Blob) -> Path:
@@ -49,4 +66,10 @@ def read_blob(root: Path, blob: Blob) -> bytes:
 
 def damaged(root: Path, blob: Blob, cause: str) -> DamageError:
     """Return the error for a stored file that cannot be believed."""
+    from edges_archive.store._store import Store  # which imports this module
+
+    # An earlier state does not know what was cleaned away since.
+    with contextlib.suppress(ArchiveError, OSError):
+        if reason := Store(root).state().omitted.get(blob.path):
+            return DamageError(f"{root / blob.path} is no longer kept: {reason}")
     return DamageError(f"{root / blob.path} {cause}; run 'edges-archive verify --repair'")

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 Buffer = bytes | bytearray | memoryview
 
 SCRATCH = "tmp"
+# DuckDB keeps a log beside the file that it is writing.
+SCRATCH_PATH = re.compile(rf"{SCRATCH}/[0-9a-f]{{32}}(\.wal)?")
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ class _Frozen(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     pass
 
 
-class Blob(_Frozen, kw_only=True):
+class Blob(_Frozen, frozen=True, kw_only=True):
     """One immutable file. ``table`` is "originals" for a verbatim copy."""
 
     table: str
@@ -24,7 +24,7 @@ class Blob(_Frozen, kw_only=True):
     footer_sha256: str = ""
 
 
-class Role(_Frozen, kw_only=True):
+class Role(_Frozen, frozen=True, kw_only=True):
     """What a file is for, read from its header, its path and the user's options."""
 
     instrument: str | None = None
@@ -38,14 +38,14 @@ class Role(_Frozen, kw_only=True):
     time_utc: str | None = None
 
 
-class Repeat(_Frozen, kw_only=True):
+class Repeat(_Frozen, frozen=True, kw_only=True):
     """Cycles that another file already holds, as ranges that exclude their ends."""
 
     of_file_id: str
     cycles: list[tuple[int, int]]
 
 
-class Reading(_Frozen, kw_only=True, tag="reading"):
+class Reading(_Frozen, frozen=True, kw_only=True, tag="reading"):
     """A file's content, turned into tables. A later reading of the same content supersedes it."""
 
     reading_id: str
@@ -61,7 +61,7 @@ class Reading(_Frozen, kw_only=True, tag="reading"):
     repeats: list[Repeat] = []
 
 
-class Occurrence(_Frozen, kw_only=True, tag="occurrence"):
+class Occurrence(_Frozen, frozen=True, kw_only=True, tag="occurrence"):
     """A place where content was found. A later one for the same place supersedes it."""
 
     file_id: str
@@ -69,7 +69,7 @@ class Occurrence(_Frozen, kw_only=True, tag="occurrence"):
     role: Role = Role()
 
 
-class StepRecord(_Frozen, kw_only=True, tag="step"):
+class StepRecord(_Frozen, frozen=True, kw_only=True, tag="step"):
     """A function with its settings (canonical JSON, defaults filled in), under a recipe's name."""
 
     step_id: str
@@ -79,7 +79,7 @@ class StepRecord(_Frozen, kw_only=True, tag="step"):
     settings: str
 
 
-class Product(_Frozen, kw_only=True, tag="product"):
+class Product(_Frozen, frozen=True, kw_only=True, tag="product"):
     """A step's result. ``inputs`` are product ids and file ids.
 
     ``work_key`` stands for the inputs' content rather than their history: products that share
@@ -96,7 +96,7 @@ class Product(_Frozen, kw_only=True, tag="product"):
     warnings: list[str] = []
 
 
-class BoundFile(_Frozen, kw_only=True):
+class BoundFile(_Frozen, frozen=True, kw_only=True):
     """A file that a recipe's predicate matched."""
 
     reading_id: str
@@ -104,7 +104,7 @@ class BoundFile(_Frozen, kw_only=True):
     role: Role = Role()
 
 
-class BoundRows(_Frozen, kw_only=True):
+class BoundRows(_Frozen, frozen=True, kw_only=True):
     """The cycles, or imported spectra, of one file and night that a predicate matched.
 
     ``mask`` is base64 of a bit per row, most significant bit first.
@@ -115,7 +115,7 @@ class BoundRows(_Frozen, kw_only=True):
     mask: str
 
 
-class Bindings(_Frozen, kw_only=True):
+class Bindings(_Frozen, frozen=True, kw_only=True):
     """What a recipe's SQL resolved to, keyed by STEP.KEY. With these a run needs no SQL."""
 
     files: dict[str, list[BoundFile]] = {}
@@ -123,7 +123,7 @@ class Bindings(_Frozen, kw_only=True):
     products: dict[str, str] = {}
 
 
-class RunStep(_Frozen, kw_only=True):
+class RunStep(_Frozen, frozen=True, kw_only=True):
     """The products of one step of a run, and the spectrum views that show them."""
 
     name: str
@@ -131,7 +131,7 @@ class RunStep(_Frozen, kw_only=True):
     views: list[str] = []
 
 
-class Run(_Frozen, kw_only=True, tag="run"):
+class Run(_Frozen, frozen=True, kw_only=True, tag="run"):
     """One version of a named run. ``origin`` says how a derived run came from its parent."""
 
     run: str
@@ -143,7 +143,7 @@ class Run(_Frozen, kw_only=True, tag="run"):
     origin: dict[str, Any] = {}
 
 
-class Retraction(_Frozen, kw_only=True, tag="retraction"):
+class Retraction(_Frozen, frozen=True, kw_only=True, tag="retraction"):
     """Withdraws a file, or one version of a run. The earlier records stay."""
 
     reason: str
@@ -152,7 +152,7 @@ class Retraction(_Frozen, kw_only=True, tag="retraction"):
     version: int | None = None
 
 
-class Omission(_Frozen, kw_only=True, tag="omission"):
+class Omission(_Frozen, frozen=True, kw_only=True, tag="omission"):
     """Files that are absent on purpose: cleaned away, or left out of a release."""
 
     reason: str
@@ -162,7 +162,7 @@ class Omission(_Frozen, kw_only=True, tag="omission"):
 Entry = Reading | Occurrence | StepRecord | Product | Run | Retraction | Omission
 
 
-class Record(_Frozen, kw_only=True):
+class Record(_Frozen, frozen=True, kw_only=True):
     """One commit."""
 
     sequence: int

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import logging
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
@@ -15,6 +16,8 @@ from edges_archive.store._state import State
 
 JOURNAL = "journal"
 HEAD = "head.json"
+
+Sealed = TypeVar("Sealed")
 
 _log = logging.getLogger("edges_archive")
 
@@ -31,47 +34,95 @@ class Head(msgspec.Struct, forbid_unknown_fields=True):
     sha256: str
 
 
+class BrokenSealError(DamageError):
+    """One of the small files that carry their own hash cannot be believed."""
+
+    def __init__(self, path: Path, cause: str, remedy: str = "restore it from a copy") -> None:
+        super().__init__(path, cause, remedy)
+        self.path, self.cause, self.remedy = path, cause, remedy
+
+    def __str__(self) -> str:
+        return f"{self.path} {self.cause}; {self.remedy}"
+
+
+def seal(value: object) -> bytes:
+    """Return a value as JSON, wrapped with its own hash."""
+    body = msgspec.json.encode(value)
+    return msgspec.json.encode(_Envelope(hashlib.sha256(body).hexdigest(), msgspec.Raw(body)))
+
+
+def unseal(path: Path, kind: type[Sealed]) -> tuple[Sealed, str]:
+    """Return the value in a sealed file, and its hash."""
+    try:
+        return _opened(path, path.read_bytes(), kind)
+    except FileNotFoundError:
+        raise BrokenSealError(path, "is missing") from None
+
+
 def record_name(sequence: int) -> str:
     """Return a record's path within the archive."""
     return f"{JOURNAL}/{sequence:08d}.json"
 
 
+def last_listed(root: Path) -> int:
+    """Return the highest number that a record's file has."""
+    try:
+        names = [path.name for path in (root / JOURNAL).iterdir()]
+    except (FileNotFoundError, NotADirectoryError):
+        return 0
+    stems = (name.removesuffix(".json") for name in names if name.endswith(".json"))
+    return max((int(stem) for stem in stems if len(stem) == 8 and stem.isdecimal()), default=0)
+
+
 def read_head(root: Path) -> Head:
     """Return the noted head."""
     try:
-        return msgspec.json.decode((root / HEAD).read_bytes(), type=Head)
-    except (FileNotFoundError, msgspec.DecodeError, UnicodeDecodeError):
-        raise DamageError(
-            f"{root / HEAD} is missing or unreadable; run 'edges-archive verify --repair'"
-        ) from None
+        return unseal(root / HEAD, Head)[0]
+    except BrokenSealError as error:
+        with contextlib.suppress(OSError, ValueError):  # TEMPORARY
+            return msgspec.json.decode((root / HEAD).read_bytes(), type=Head)
+        remedy = "run 'edges-archive verify --repair'"
+        raise BrokenSealError(error.path, error.cause, remedy) from None
 
 
 def write_head(root: Path, state: State) -> None:
     """Note the last commit, so that losing its record cannot pass for an earlier state."""
-    _disk.write_atomic(root, HEAD, msgspec.json.encode(Head(state.sequence, state.head_sha256)))
+    _disk.write_atomic(root, HEAD, seal(Head(state.sequence, state.head_sha256)))
     _disk.sync(root)
 
 
 def replay(root: Path, state: State, head: Head | None, until: int | None = None) -> None:
     """Apply the records after ``state``'s, up to commit ``until``, checking the chain."""
     # Listed after the head was read, so that a commit in between cannot look like a loss.
-    names = [path.stem for path in (root / JOURNAL).glob("*.json") if path.stem.isdecimal()]
-    last = max([*map(int, names), head.sequence if head else 0])
+    last = max(last_listed(root), head.sequence if head else 0)
     for sequence in range(state.sequence + 1, min(last, last if until is None else until) + 1):
-        record, sha256 = _read_record(root, sequence)
-        if record.sequence != sequence or record.previous_sha256 != state.head_sha256:
-            raise _broken(root, sequence, "does not follow the record before it")
+        record, sha256 = read_record(root, sequence)
+        path = root / record_name(sequence)
+        if record.previous_sha256 != state.head_sha256:
+            raise BrokenSealError(path, "does not follow the record before it")
         if head and head.sequence == sequence and head.sha256 != sha256:
-            raise _broken(root, sequence, f"is not the record that {HEAD} names")
+            raise BrokenSealError(path, f"is not the record that {HEAD} names")
         state.apply(record, sha256)
+
+
+def still_holds(root: Path, state: State) -> bool:
+    """Say whether a state's last record is on disk. A failed commit takes its record back."""
+    if not state.sequence:
+        return True
+    opening = f'{{"sha256":"{state.head_sha256}"'.encode()
+    try:
+        with (root / record_name(state.sequence)).open("rb") as stream:
+            return stream.read(len(opening)) == opening
+    except FileNotFoundError:
+        return False
 
 
 def append(root: Path, state: State, record: Record) -> None:
     """Commit a record. The caller holds the writer lock, and has synced the files it names."""
-    body = msgspec.json.encode(record)
-    sha256 = hashlib.sha256(body).hexdigest()
-    name = record_name(record.sequence)
-    _disk.write_atomic(root, name, msgspec.json.encode(_Envelope(sha256, msgspec.Raw(body))))
+    name, data = record_name(record.sequence), seal(record)
+    # Decoded first: this process sees what any other will, and nothing unreadable is committed.
+    decoded, sha256 = _opened(root / name, data, Record)
+    _disk.write_atomic(root, name, data)
     try:
         _disk.sync(root / JOURNAL)
     except OSError:
@@ -79,32 +130,51 @@ def append(root: Path, state: State, record: Record) -> None:
         with contextlib.suppress(OSError):
             (root / name).unlink()
         raise
-    # Decoded again, so that this process sees exactly what any other will.
-    state.apply(msgspec.json.decode(body, type=Record), sha256)
+    state.apply(decoded, sha256)
+    _note_head(root, state)
+
+
+def settle(root: Path, state: State) -> None:
+    """Finish a commit whose writer died. Repeating its command will rely on it, and add none."""
+    if read_head(root).sequence < state.sequence:
+        _disk.sync(root / JOURNAL)
+        _note_head(root, state)
+
+
+def restore_head(root: Path, state: State) -> None:
+    """Replace a damaged head. Its records must be durable first, or it could name a lost one."""
+    (root / JOURNAL).mkdir(exist_ok=True)
+    _disk.sync(root / JOURNAL)
+    write_head(root, state)
+
+
+def read_record(root: Path, sequence: int) -> tuple[Record, str]:
+    """Return one record and its hash, after checking all that needs no other record."""
+    path = root / record_name(sequence)
+    record, sha256 = unseal(path, Record)
+    if record.sequence != sequence:
+        raise BrokenSealError(path, f"holds commit {record.sequence}")
+    for entry in record.entries:
+        for blob in entry.blobs if isinstance(entry, Reading | Product) else ():
+            if not BLOB_PATH.fullmatch(blob.path):
+                raise BrokenSealError(path, f"names {blob.path!r}, which is not an archive path")
+    return record, sha256
+
+
+def _opened(path: Path, data: bytes, kind: type[Sealed]) -> tuple[Sealed, str]:
+    try:
+        envelope = msgspec.json.decode(data, type=_Envelope)
+        if hashlib.sha256(envelope.record).hexdigest() != envelope.sha256:
+            raise BrokenSealError(path, "does not match its own hash")
+        return msgspec.json.decode(envelope.record, type=kind), envelope.sha256
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        raise BrokenSealError(path, "is cut short or garbled") from None
+
+
+def _note_head(root: Path, state: State) -> None:
     try:
         write_head(root, state)
     except OSError as error:
         _log.warning(
             "commit %d is safe, but %s is behind: %s", state.sequence, HEAD, one_line(error)
         )
-
-
-def _read_record(root: Path, sequence: int) -> tuple[Record, str]:
-    try:
-        envelope = msgspec.json.decode((root / record_name(sequence)).read_bytes(), type=_Envelope)
-        if hashlib.sha256(envelope.record).hexdigest() != envelope.sha256:
-            raise _broken(root, sequence, "does not match its own hash")
-        record = msgspec.json.decode(envelope.record, type=Record)
-    except FileNotFoundError:
-        raise _broken(root, sequence, "is missing") from None
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        raise _broken(root, sequence, "is not a journal record") from None
-    for entry in record.entries:
-        for blob in entry.blobs if isinstance(entry, Reading | Product) else ():
-            if not BLOB_PATH.fullmatch(blob.path):
-                raise _broken(root, sequence, f"names {blob.path!r}, which is not an archive path")
-    return record, envelope.sha256
-
-
-def _broken(root: Path, sequence: int, cause: str) -> DamageError:
-    return DamageError(f"{root / record_name(sequence)} {cause}; restore it from a copy")

@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import hashlib
 import logging
 import platform
+import threading
 import tomllib
 import uuid
 from collections.abc import Iterator, Sequence
@@ -22,6 +24,9 @@ LOCK = "writer.lock"
 _SKELETON = {LOCK, _disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
 _SOFTWARE = ("edges-archive", "numpy", "scipy", "astropy", "numba", "pyarrow", "duckdb")
 
+# Threads that share a store must not apply one record twice.
+_ADVANCING = threading.RLock()
+
 _log = logging.getLogger("edges_archive")
 
 
@@ -35,35 +40,55 @@ class Store:
             self.root /= "data"
         if create and not self.is_release and not (self.root / MARKER).exists():
             self._create()
-        self.archive_id = self._read_marker()
+        # Damage is raised on first use, so that a damaged archive can be opened to repair it.
+        with contextlib.suppress(DamageError):
+            read_marker(self.root)
         self.as_of = as_of
         self._state = State()
-        self._writing = False
+        self._writer: int | None = None
+
+    @property
+    def archive_id(self) -> str:
+        """The id in the marker."""
+        return read_marker(self.root)
 
     def state(self) -> State:
         """Return what exists now, whole commits only."""
         self._refuse_links()
-        _journal.replay(self.root, self._state, _journal.read_head(self.root), self.as_of)
+        read_marker(self.root)
+        with _ADVANCING:
+            if not _journal.still_holds(self.root, self._state):
+                self._state = State()
+            _journal.replay(self.root, self._state, _journal.read_head(self.root), self.as_of)
         if self.as_of is not None and self._state.sequence != self.as_of:
             raise SelectionError(f"no commit {self.as_of}; the last is {self._state.sequence}")
         return self._state
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
+        """Hold the writer lock, on an archive whose journal is sound and durable."""
+        is_outermost = self._writer != threading.get_ident()
+        with self.locked():
+            if is_outermost:
+                _journal.settle(self.root, self.state())
+            yield
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
         """Hold the writer lock, waiting for another writer if need be. It dies with its holder."""
         if self.is_release:
             raise ArchiveError(f"{self.root.parent} is a release, which never changes")
         if self.as_of is not None:
             raise ArchiveError(f"the archive as of commit {self.as_of} cannot be changed")
-        if self._writing:
+        if self._writer == threading.get_ident():
             yield
             return
         with _lock(self.root):
-            self._writing = True
+            self._writer = threading.get_ident()
             try:
                 yield
             finally:
-                self._writing = False
+                self._writer = None
 
     def commit(
         self, action: str, entries: Sequence[Entry], software: dict[str, str] | None = None
@@ -86,54 +111,34 @@ class Store:
                 software=software or software_versions(),
                 entries=list(entries),
             )
-            _journal.append(self.root, state, record)
+            with _ADVANCING:
+                _journal.append(self.root, state, record)
 
     def _create(self) -> None:
         if self.root.is_dir():
             self._refuse_used_folder()
+        new_folders = sum(not path.exists() for path in (self.root, *self.root.parents))
         self.root.mkdir(parents=True, exist_ok=True)
         with _lock(self.root):
             if (self.root / MARKER).exists():
                 return
             (self.root / _journal.JOURNAL).mkdir(exist_ok=True)
             _journal.write_head(self.root, State())
+            for above in self.root.parents[: max(new_folders, 1)]:
+                _disk.sync(above)
             # Last, so that a folder with a marker is always a whole archive.
             write_marker(self.root, uuid.uuid4().hex)
-            _disk.sync(self.root.parent)
 
     def _refuse_used_folder(self) -> None:
-        used = any((self.root / _journal.JOURNAL).glob("*.json"))
+        used = _journal.last_listed(self.root)
         foreign = {path.name for path in self.root.iterdir()} - _SKELETON
         # Looked at last, because another process may be creating the same archive.
         if (self.root / MARKER).exists():
             return
         if used:
-            self._read_marker()
+            read_marker(self.root)
         if foreign:
             raise ArchiveError(f"{self.root} is neither an archive nor empty; name a new folder")
-
-    def _read_marker(self) -> str:
-        path = self.root / MARKER
-        damage = DamageError(
-            f"{path} is missing or unreadable; run 'edges-archive verify --repair'"
-        )
-        try:
-            marker = tomllib.loads(path.read_text(encoding="utf-8"))
-        except (FileNotFoundError, NotADirectoryError):
-            if any((self.root / _journal.JOURNAL).glob("*.json")):
-                raise damage from None
-            raise ArchiveError(f"{self.root} is not an archive; 'ingest' makes one") from None
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError):
-            raise damage from None
-        version, archive_id = marker.get("format_version"), marker.get("archive_id")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ArchiveError(
-                f"{path} has format version {version}, and this edges-archive reads up to "
-                f"{FORMAT_VERSION}; upgrade edges-archive"
-            )
-        if version != FORMAT_VERSION or not isinstance(archive_id, str):
-            raise damage
-        return archive_id
 
     def _refuse_links(self) -> None:
         """A stranger's release must not lead reads outside itself."""
@@ -144,11 +149,47 @@ class Store:
                     raise DamageError(f"{path} is a symbolic link, which a release never holds")
 
 
+def read_marker(root: Path) -> str:
+    """Return an archive's id, refusing a folder that is none, or is one of a newer format."""
+    path, remedy = root / MARKER, "run 'edges-archive verify --repair'"
+    try:
+        marker = tomllib.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        if _journal.last_listed(root):
+            raise _journal.BrokenSealError(path, "is missing", remedy) from None
+        raise ArchiveError(f"{root} is not an archive; 'ingest' makes one") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError):
+        marker = {}
+    version, archive_id = marker.get("format_version"), marker.get("archive_id")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        # One flipped bit makes a 3 of a 1. Only the user can know that nothing newer was here.
+        is_ours = marker.get("check") == _marker_check(str(archive_id))
+        doubt = f" (or, if no newer one wrote here, delete that file and {remedy})"
+        raise ArchiveError(
+            f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "
+            f"this edges-archive reads; upgrade edges-archive{doubt if is_ours else ''}"
+        )
+    if version != FORMAT_VERSION or not isinstance(archive_id, str):
+        raise _journal.BrokenSealError(path, "is cut short or garbled", remedy)
+    return archive_id
+
+
+def marker_bytes(archive_id: str) -> bytes:
+    """Return the content of the file that makes a folder an archive."""
+    return (
+        f'format_version = {FORMAT_VERSION}\narchive_id = "{archive_id}"\n'
+        f'check = "{_marker_check(archive_id)}"\n'
+    ).encode()
+
+
 def write_marker(root: Path, archive_id: str) -> None:
     """Write the file that makes a folder an archive."""
-    text = f'format_version = {FORMAT_VERSION}\narchive_id = "{archive_id}"\n'
-    _disk.write_atomic(root, MARKER, text.encode())
+    _disk.write_atomic(root, MARKER, marker_bytes(archive_id))
     _disk.sync(root)
+
+
+def _marker_check(archive_id: str) -> str:
+    return hashlib.sha256(f"{FORMAT_VERSION} {archive_id}".encode()).hexdigest()[:16]
 
 
 @functools.cache

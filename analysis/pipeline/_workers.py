@@ -4,10 +4,14 @@ import concurrent.futures as futures
 import contextlib
 import itertools
 import os
+import pickle
+import shutil
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from edges_archive.store._errors import ArchiveError, one_line
@@ -18,6 +22,8 @@ Result = TypeVar("Result")
 Progress = Callable[[str, float, float], None]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# A pipe takes 4 kB whole or not at all, the pool's wrapping included.
+_ONE_WRITE_BYTES = 3500
 
 
 def core_count() -> int:
@@ -58,35 +64,78 @@ def _in_processes(
 ) -> Iterator[tuple[int, Result]]:
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
+    spool = tempfile.TemporaryDirectory(prefix="edges-archive-", ignore_cleanup_errors=True)
     pool = ProcessPoolExecutor(
-        count, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+        count, initializer=_start_worker, initargs=(os.getpid(), spool.name), env=_ONE_THREAD
     )
     waiting = enumerate(tasks)
-    running: dict[futures.Future[Result], int] = {}
+    running: dict[futures.Future[bytes | Path], int] = {}
+    is_finished = False
     try:
         while True:
             for position, task in itertools.islice(waiting, 2 * count - len(running)):
-                running[pool.submit(function, task)] = position
+                with _interrupts_held():
+                    spare = Path(spool.name, str(position))
+                    running[pool.submit(_packed_call, function, task, spare)] = position
             if not running:
                 break
             for done in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                yield running.pop(done), done.result()
+                yield running.pop(done), _unpacked(done.result())
+        is_finished = True
     except BrokenProcessPool:
         raise ArchiveError(
             "a worker process died, perhaps for lack of memory; finished work is kept, so repeat "
             "the command, with fewer --workers if need be"
         ) from None
     finally:
-        pool.shutdown(wait=True, kill_workers=bool(running))
+        with spool:
+            pool.shutdown(wait=True, kill_workers=not is_finished)
 
 
-def _start_worker(parent: int) -> None:
+def _packed_call(function: Callable[[Task], Result], task: Task, spare: Path) -> bytes | Path:
+    """Return a result, or its file: the pool waits for ever on one that death cut short."""
+    import cloudpickle
+
+    data: bytes = cloudpickle.dumps(function(task))
+    if len(data) <= _ONE_WRITE_BYTES:
+        return data
+    spare.write_bytes(data)
+    return spare
+
+
+def _unpacked(packed: bytes | Path) -> Any:
+    if isinstance(packed, bytes):
+        return pickle.loads(packed)
+    data = packed.read_bytes()
+    packed.unlink()
+    return pickle.loads(data)
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers started here inherit the hold, so Ctrl-C cannot reach one that is starting up."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    # Starting it lifts the hold.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start_worker(parent: int, spool: str) -> None:
     # Ctrl-C is the driver's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def die_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.1)
+        shutil.rmtree(spool, ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=die_with_parent, daemon=True).start()

@@ -11,7 +11,7 @@ import msgspec
 
 from edges_archive.analysis.pipeline._recipe import SELECT
 from edges_archive.analysis.pipeline._workers import Progress
-from edges_archive.catalog._file import CATALOG, NOTE, write_catalog
+from edges_archive.catalog import _file
 from edges_archive.release._bundle import _bag
 from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
 from edges_archive.release._bundle._contents import label, needed_records
@@ -28,6 +28,7 @@ from edges_archive.store._errors import ArchiveError, SelectionError
 from edges_archive.store._hashes import file_sha256
 from edges_archive.store._state import State
 from edges_archive.store._store import Store, write_marker
+from edges_archive.store._text import counted
 
 # Marks a work folder as ours, and keeps two builds apart.
 _LOCK = "release-build.lock"
@@ -45,7 +46,7 @@ class Built:
 
     def __str__(self) -> str:
         size = f"{self.n_files} files, {self.bytes / 1e6:,.1f} MB"
-        left = f"\n{self.n_listed} raw files are listed by hash only; --raw includes their spectra"
+        left = f"\n{counted(self.n_listed, 'raw file')} listed by hash only; --raw adds the spectra"
         return f"{self.folder}: {', '.join(self.runs)}; {size}{left if self.n_listed else ''}"
 
 
@@ -131,11 +132,7 @@ def _write_archive(
     # A commit only warns if it cannot note the head.
     _journal.write_head(root, state)
     write_marker(root, hashlib.sha256(state.head_sha256.encode()).hexdigest()[:32])
-    with _disk.scratch_path(root) as temporary:
-        write_catalog(root, state, temporary)
-        _disk.sync(temporary)
-        _disk.move_into_place(temporary, root / CATALOG)
-    _disk.write_atomic(root, NOTE, f"{state.head_sha256} {file_sha256(root / CATALOG)}\n".encode())
+    _file.rebuild(root, state)
     return state
 
 

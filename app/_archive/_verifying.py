@@ -1,0 +1,170 @@
+"""Checking and repairing an archive, which takes a part of every layer below."""
+
+import dataclasses
+import logging
+import re
+import uuid
+from typing import TYPE_CHECKING
+
+from edges_archive.catalog import _file
+from edges_archive.store import _journal
+from edges_archive.store._entries import Omission
+from edges_archive.store._errors import DamageError
+from edges_archive.store._needs import kept_paths
+from edges_archive.store._state import State
+from edges_archive.store._store import MARKER, Store, write_marker
+from edges_archive.store._verify import (
+    Damage,
+    Verification,
+    check_blobs,
+    check_journal,
+    check_marker,
+    describe,
+)
+
+if TYPE_CHECKING:
+    from edges_archive.analysis.pipeline._workers import Progress
+
+_log = logging.getLogger("edges_archive")
+
+
+def verify_archive(store: Store, progress: "Progress | None") -> Verification:
+    """Check every file, writing nothing and taking no lock."""
+    state, damaged = _check_records(store)
+    if state is None:
+        return Verification(damaged=tuple(damaged))
+    faults = check_blobs(store.root, state.blobs().values(), progress)
+    latest = check_journal(store.root)[0] if faults else None
+    if latest and latest.sequence > state.sequence:
+        # A writer has cleaned away, replaced or healed files meanwhile.
+        again = [blob for path, blob in latest.blobs().items() if path in faults]
+        state, faults = latest, check_blobs(store.root, again)
+    if not damaged and state.sequence and not _file.is_current(store.root, state):
+        _log.warning(
+            "%s is behind the journal, which is no damage; the next write, or --repair, renews it",
+            _file.CATALOG,
+        )
+    return _result(state, damaged + _described(state, faults))
+
+
+def verify_release(store: Store, progress: "Progress | None") -> Verification:
+    """Check a release's files against its manifests, and name the runs that each touches."""
+    from edges_archive.release._bundle import _bag
+
+    marker, (state, records) = check_marker(store.root), check_journal(store.root)
+    try:
+        verdict = _bag.verify_release(store.root.parent, progress)
+        causes = dict.fromkeys(verdict.missing, "is missing")
+        causes |= dict.fromkeys(verdict.changed, "does not match its recorded SHA-256")
+        causes |= dict.fromkeys(verdict.extra, "is not in the release's manifests")
+    except DamageError:
+        if not marker and not records:
+            raise
+        causes = {}
+    inside = {path.removeprefix(f"{_bag.PAYLOAD}/"): cause for path, cause in causes.items()}
+    known = describe(state, inside) if state else []
+    found = {path: Damage(path, cause) for path, cause in causes.items()}
+    for damage in (*known, *marker, *records):
+        if (path := f"{_bag.PAYLOAD}/{damage.path}") in found or damage not in known:
+            found[path] = dataclasses.replace(damage, path=path)
+    remedy = "fetch or copy the release again"
+    return _result(state, [dataclasses.replace(found[p], remedy=remedy) for p in sorted(found)])
+
+
+def repair_archive(store: Store, workers: int | None, progress: "Progress | None") -> Verification:
+    """Put right what can be, and return what is left. A broken journal is never touched."""
+    with store.locked():
+        found, damaged = _check_records(store)
+        if found is None:
+            return Verification(damaged=tuple(damaged))
+        _restore_records(store, found, {damage.path for damage in damaged})
+        state = store.state()
+        _journal.settle(store.root, state)
+        before = check_blobs(store.root, state.blobs().values(), progress)
+        faults, causes = _heal(store, before, workers, progress) if before else ({}, {})
+        left = _described(state, faults, causes)
+        # Its views open the stored files, so it may have to wait for them.
+        try:
+            if _file.faults(store.root) or not _file.is_current(store.root, state):
+                _file.rebuild(store.root, state)
+        except OSError:
+            if not faults:
+                raise
+            remedy = "heal the other files, then repair again"
+            left += [Damage(*fault, remedy) for fault in _file.faults(store.root).items()]
+    unhealed = {damage.path for damage in left}
+    repaired = [path for path in (*(d.path for d in damaged), *before) if path not in unhealed]
+    return dataclasses.replace(_result(state, left), repaired=tuple(repaired))
+
+
+def require_sound_journal(store: Store) -> None:
+    """Refuse to judge what is spare from a journal that may have lost its end."""
+    for damage in check_journal(store.root, _file.noted_head(store.root))[1]:
+        raise DamageError(f"{store.root / damage.path} {damage.cause}; {damage.remedy}")
+
+
+def _check_records(store: Store) -> tuple[State | None, list[Damage]]:
+    """Check everything but the stored files."""
+    marker = check_marker(store.root)
+    state, journal = check_journal(store.root, _file.noted_head(store.root))
+    catalog = [Damage(*fault) for fault in _file.faults(store.root).items()]
+    return state, [*marker, *journal, *catalog]
+
+
+def _restore_records(store: Store, state: State, damaged: set[str]) -> None:
+    if _journal.HEAD in damaged:
+        witness = _file.noted_head(store.root)
+        if state.sequence and (witness is None or witness.sequence < state.sequence):
+            _log.warning(
+                "nothing is left to show whether commit %d was the last; check the view commits",
+                state.sequence,
+            )
+        _journal.restore_head(store.root, state)
+    if MARKER in damaged:
+        path = store.root / MARKER
+        old = re.search(rb'"([0-9a-f]{32})"', path.read_bytes()) if path.is_file() else None
+        write_marker(store.root, old[1].decode() if old else uuid.uuid4().hex)
+
+
+def _heal(
+    store: Store, faults: dict[str, str], workers: int | None, progress: "Progress | None"
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the faults that are left, and for some of their paths why."""
+    from edges_archive.analysis.pipeline._repair import recompute
+    from edges_archive.ingest._reread import reread
+
+    def still(paths: dict[str, str]) -> dict[str, str]:
+        return check_blobs(store.root, [b for p, b in state.blobs().items() if p in paths])
+
+    state = store.state()
+    reread(store.root, state, faults.keys() & kept_paths(state))
+    faults = still(faults)
+    causes = recompute(store, faults.keys(), workers, progress)
+    faults = still(faults)
+    if spare := sorted(faults.keys() - kept_paths(state)):
+        reason = "it was damaged, and no run needed it"
+        store.commit("repair", [Omission(reason=reason, paths=spare)])
+    return {path: cause for path, cause in faults.items() if path not in spare}, causes
+
+
+def _described(
+    state: State, faults: dict[str, str], causes: dict[str, str] | None = None
+) -> list[Damage]:
+    """``causes`` say why a repair left products damaged, and are None before one."""
+    if not faults:
+        return []
+    from edges_archive.analysis.pipeline._repair import made_without_recipe
+
+    remedies = made_without_recipe(state, faults.keys() & kept_paths(state)) | (causes or {})
+    return [
+        damage
+        if damage.raw_files
+        else dataclasses.replace(damage, remedy=remedies.get(damage.path, damage.remedy))
+        for damage in describe(state, faults, after_repair=causes is not None)
+    ]
+
+
+def _result(state: State | None, damaged: list[Damage]) -> Verification:
+    blobs = state.blobs().values() if state else []
+    sizes = [blob.bytes for blob in blobs]
+    return Verification(state.sequence if state else 0, len(sizes), sum(sizes), tuple(damaged))
