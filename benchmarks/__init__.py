@@ -1,0 +1,1 @@
+"""Speed and memory, measured through the installed command. Run with ``python -m benchmarks``."""
