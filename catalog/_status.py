@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from edges_archive.catalog._catalog import Catalog
 from edges_archive.store._state import State
-from edges_archive.store._text import aligned, printable, size_text
+from edges_archive.store._text import aligned, counted, printable, size_text
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ def status_of(catalog: Catalog, state: State, title: str) -> Status:
     )
     runs = state.latest_runs()
     parts = [
-        f"{printable(title)}: {state.sequence} commits, {kinds.total():,} files of "
-        f"{size_text(raw)}, {size_text(stored)} stored"
+        f"{printable(title)}: {counted(state.sequence, 'commit')}, "
+        f"{counted(kinds.total(), 'file')} of {size_text(raw)}, {size_text(stored)} stored"
     ]
     if kinds:
         parts.append(aligned(("kind", "files"), sorted(kinds.items())))
@@ -54,10 +54,10 @@ def status_of(catalog: Catalog, state: State, title: str) -> Status:
         ((count, first, last),) = catalog.rows(
             "SELECT count(*), min(night), max(night) FROM imported_nights"
         )
-        parts.append(f"{count:,} imported nights, from {first} to {last}")
+        parts.append(f"{counted(count, 'imported night')}, from {first} to {last}")
     if problems:
         parts.append(
-            f'{problems:,} problems: see "SELECT * FROM problems JOIN files USING (file_id)"'
+            f'{counted(problems, "problem")}: see "FROM problems JOIN files USING (file_id)"'
         )
     parts.append(_runs_text(state))
     return Status(
@@ -74,4 +74,6 @@ def _runs_text(state: State) -> str:
     rows = [(r.run, r.version, r.recipe, state.born[r.run, r.version].time_utc) for r in own]
     text = aligned(("run", "version", "recipe", "created_utc"), rows) if rows else "No runs yet."
     more = len(runs) - len(own)
-    return text + (f'\nand {more} derived runs: see "SELECT run, parent FROM runs"' if more else "")
+    return text + (
+        f'\nand {counted(more, "derived run")}: see "SELECT run, parent FROM runs"' if more else ""
+    )

@@ -1,5 +1,7 @@
 """Finding a plan's inputs in an archive."""
 
+import re
+
 from edges_archive.analysis.pipeline._plan import Node, Plan
 from edges_archive.analysis.pipeline._recipe import SELECT
 from edges_archive.analysis.pipeline._step import REGISTRY, Input
@@ -10,6 +12,7 @@ from edges_archive.store._errors import SelectionError
 from edges_archive.store._state import State
 
 _MOST_LISTED = 8
+_KIND = re.compile(r"kind = '\w+'(?!')")
 
 
 def bind(
@@ -79,7 +82,7 @@ def _cycles(key: str, spec: Input, where: str, selector: Selector) -> list[Bound
 def _files(key: str, spec: Input, where: str, selector: Selector) -> list[BoundFile]:
     found = selector.files(where, key)
     if not found and not spec.optional:
-        near = selector.files(where.split(" AND ")[0], key) if where.startswith("kind") else []
+        near = selector.files(kind[0], key) if (kind := _KIND.match(where)) else []
         others = f" among {_listed(near)}" if near else ""
         raise SelectionError(
             f'{key} finds no file where "{" ".join(where.split())}"; ingest one, or choose{others} '

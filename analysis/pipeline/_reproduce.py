@@ -17,7 +17,7 @@ from edges_archive.store._entries import Product, Run
 from edges_archive.store._errors import ArchiveError
 from edges_archive.store._parquet import read_table
 from edges_archive.store._state import State
-from edges_archive.store._text import aligned
+from edges_archive.store._text import aligned, counted
 
 # Large values, such as covariances, cannot be held to an absolute tolerance.
 _RELATIVE = 1e-12
@@ -52,21 +52,19 @@ class Reproduction:
         return all(product.verdict != "differs" for product in self.products)
 
     def __str__(self) -> str:
-        rows = [
-            (
-                p.product_id,
-                p.step,
-                p.night,
-                p.verdict,
-                f"{p.largest:.3g} in {p.column}" * bool(p.column),
-            )
+        # A step's products with nothing to tell apart share a row.
+        alike = Counter((p.step, p.verdict) for p in self.products if not p.column)
+        rows = [(step, counted(n, "product"), verdict, "") for (step, verdict), n in alike.items()]
+        rows += [
+            (p.step, p.night or p.product_id, p.verdict, f"{p.largest:.3g} in {p.column}")
             for p in self.products
+            if p.column
         ]
         counts = Counter(product.verdict for product in self.products)
         tally = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
         why = "; those not recomputed need raw spectra or runs that are not here"
         return (
-            f"{aligned(('product', 'step', 'night', 'verdict', 'largest difference'), rows)}\n\n"
+            f"{aligned(('step', 'products', 'verdict', 'largest difference'), rows)}\n\n"
             f"{self.run}@{self.version} {'reproduces' if self.ok else 'does not reproduce'} within "
             f"{self.tolerance:g} of each column's unit: {tally}{why * ('not recomputed' in counts)}"
         )

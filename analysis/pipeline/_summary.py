@@ -11,7 +11,7 @@ from edges_archive.store._entries import Product, Run
 from edges_archive.store._errors import SelectionError
 from edges_archive.store._parquet import read_table
 from edges_archive.store._state import State
-from edges_archive.store._text import aligned
+from edges_archive.store._text import aligned, counted
 
 # Notes that the runner keeps for its own counting.
 _COUNTS = {"cycles_flagged", "rows_flagged", "rows", "values_flagged", "values"}
@@ -77,7 +77,7 @@ def summarise(root: Path, state: State, run: Run, is_new: bool, computed: int) -
     steps = {step.name: [state.products[p] for p in step.products] for step in run.steps}
     total = sum(map(len, steps.values()))
     outcome = "" if is_new else " is unchanged"
-    work = f"{computed} products computed, {total - computed} reused"
+    work = f"{counted(computed, 'product')} computed, {total - computed} reused"
     lines = [f"Run {run.run}@{run.version}{outcome}: {work}"]
     cycles, kept = (_total(steps.get(SELECTION, []), key) for key in ("cycles", "kept"))
     nights, nights_kept, last_cycles = _nights(steps)

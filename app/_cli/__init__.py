@@ -1,9 +1,10 @@
 """The command line. Each command is a thin call to the ``Archive`` method of its name."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
-import pkgutil
 import sys
 from typing import Annotated
 
@@ -17,8 +18,25 @@ _TRACEBACK = "EDGES_ARCHIVE_TRACEBACK"
 # Not 1, so that no script or test can take a bug for a refusal.
 _BUG_STATUS = 70
 
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+# In the order of work, which is the order of --help.
+_AREAS = (
+    "demo",
+    "fetch",
+    "ingest",
+    "query",
+    "run",
+    "scrutiny",
+    "report",
+    "export",
+    "keep",
+    "release",
+)
+
+for _area in _AREAS:
+    importlib.import_module(f"{__name__}._{_area}")
+for _command in app.registered_commands:
+    # Whole, where the default is cut to the terminal's width.
+    _command.short_help = (_command.callback.__doc__ or "").partition("\n")[0]
 
 
 def _print_version(asked: bool) -> None:
@@ -46,6 +64,9 @@ class _Warnings(logging.Handler):
 
 def main() -> None:
     """Run a command, turning a refusal into one line and exit status 1."""
+    # Importing makes many objects and no garbage, and at exit nothing need be collected.
+    gc.set_threshold(100_000, 50, 100)
+    atexit.register(gc.freeze)
     # Work is spread over processes; idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.getLogger("edges_archive").addHandler(_Warnings(logging.WARNING))
