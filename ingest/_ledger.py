@@ -18,6 +18,7 @@ from edges_archive.store._entries import Entry, Occurrence, Reading, Retraction,
 from edges_archive.store._errors import DamageError
 from edges_archive.store._parquet import read_table
 from edges_archive.store._store import Store
+from edges_archive.store._text import counted
 
 # A commit is due after this much work, which is the most that a crash can cost.
 _COMMIT_BYTES = 32 << 20
@@ -48,9 +49,9 @@ class Ingested:
 
     def __str__(self) -> str:
         kinds = ", ".join(f"{count} {kind}" for kind, count in sorted(self.kinds.items()))
-        text = f"added {len(self.added)} file{'' if len(self.added) == 1 else 's'}"
+        text = f"added {counted(len(self.added), 'file')}"
         text += f" ({kinds})" if kinds else ""
-        text += f" with {self.n_integrations} new cycles" if self.n_integrations else ""
+        text += f" with {counted(self.n_integrations, 'new cycle')}" if self.n_integrations else ""
         others = ("updated", "unchanged", "skipped", "refused")
         counts = [f"{len(getattr(self, name))} {name}" for name in others if getattr(self, name)]
         return "; ".join([text, *counts])

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from edges_archive._cli._common import ArchivePath, AsOf, app, open_archive, progress_bar
+from edges_archive.store._text import counted
 
 
 @app.command(epilog="Example: edges-archive export my-archive b18 --format fits --out b18.fits")
@@ -46,5 +47,5 @@ def export(
             band_mhz=band_mhz,
             progress=progress,
         )
-    count = f"{len(written)} file{'' if len(written) == 1 else 's'}"
+    count = counted(len(written), "file")
     print(f"wrote {count} into {out}" if format == "original" else f"wrote {out}")

@@ -107,6 +107,11 @@ def import_(
     folder: Folder,
 ) -> None:
     """Bring a release into an archive of your own, to run variations on it."""
+    from edges_archive.release._bundle._bag import require_intact
+
     with progress_bar() as progress:
+        if not (archive / "journal").is_dir():
+            # Checked once more, so that a refused release leaves no empty archive behind.
+            require_intact(folder, progress)
         result = open_archive(archive, create=True).release_import(folder, progress=progress)
     print(result)

@@ -15,6 +15,7 @@ from edges_archive.analysis.pipeline._workers import Progress
 from edges_archive.ingest._fetch._http import Http, PassingError
 from edges_archive.store import _disk
 from edges_archive.store._errors import SelectionError, TransferError, suggest
+from edges_archive.store._text import counted
 
 # Unfinished downloads wait here, inside the output folder.
 WORK = ".download"
@@ -44,7 +45,9 @@ class Fetched:
     notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        counts = f"{len(self.downloaded)} files downloaded, {len(self.present)} already there"
+        counts = (
+            f"{counted(len(self.downloaded), 'file')} downloaded, {len(self.present)} already there"
+        )
         return "\n".join([f"{self.folder}: {counts}", *self.notes])
 
 

@@ -21,6 +21,7 @@ from edges_archive.ingest._fetch._http import Http, UnreachableError
 from edges_archive.store import _disk
 from edges_archive.store._errors import TransferError
 from edges_archive.store._hashes import file_sha256
+from edges_archive.store._text import counted
 
 SUMS = "SHA256SUMS"
 _FITS_BLOCK_BYTES = 2880
@@ -52,7 +53,9 @@ def fetch_files(
             except TransferError as error:
                 failures.append(error)
     if failures:
-        raise TransferError(f"{len(failures)} of {len(chosen)} files failed: {failures[0]}")
+        raise TransferError(
+            f"{len(failures)} of {counted(len(chosen), 'file')} failed: {failures[0]}"
+        )
     return result
 
 

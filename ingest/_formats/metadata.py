@@ -80,7 +80,7 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 raise self._source.refuse(
-                    f"the alias {shown(event.anchor)} is not defined above", line
+                    f"the alias {shown(str(event.anchor))} is not defined above", line
                 )
             value, *size = self._anchors[event.anchor]
             self._count(*size, line=line)

@@ -29,6 +29,7 @@ from edges_archive.store._entries import (
 )
 from edges_archive.store._errors import DamageError
 from edges_archive.store._store import Store
+from edges_archive.store._text import counted
 
 _log = logging.getLogger("edges_archive")
 
@@ -43,7 +44,8 @@ class Imported:
 
     def __str__(self) -> str:
         runs = [new if new == old else f"{old} as {new}" for old, new in self.runs.items()]
-        return f"added {self.n_files} files and {self.n_products} products; runs: {', '.join(runs)}"
+        added = f"{counted(self.n_files, 'file')} and {counted(self.n_products, 'product')}"
+        return f"added {added}; runs: {', '.join(runs)}"
 
 
 def import_release(store: Store, folder: Path, progress: Progress | None) -> Imported:

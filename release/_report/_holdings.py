@@ -14,9 +14,8 @@ from edges_archive.release._report._parts import (
 )
 from edges_archive.release._report._verdicts import nights_of
 from edges_archive.release.figures._source import RunSource, Source
-from edges_archive.release.figures._style import counted
 from edges_archive.store._errors import SelectionError
-from edges_archive.store._text import size_text
+from edges_archive.store._text import counted, size_text
 
 _MOST_RUNS = 8
 _FILES = """

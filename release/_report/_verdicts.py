@@ -13,7 +13,8 @@ import numpy as np
 from edges_archive.catalog._sql import literal
 from edges_archive.release.figures._nights import frequency_sql, is_imported, residuals_sql
 from edges_archive.release.figures._source import NothingToDrawError, RunSource
-from edges_archive.release.figures._style import MILLI, counted
+from edges_archive.release.figures._style import MILLI
+from edges_archive.store._text import counted
 
 # The unit of each built-in filter's statistic, and the factor that leads to it.
 _UNITS = {"night_rms": (" mK", MILLI)}

@@ -20,6 +20,7 @@ from edges_archive.release._zenodo._fetch import read_index
 from edges_archive.release._zenodo._packs import INDEX, Index, Indexed, Pack, plan_records
 from edges_archive.release._zenodo._stage import Stage
 from edges_archive.store._errors import ArchiveError, TransferError
+from edges_archive.store._text import counted
 
 TOKEN_VARIABLE = "ZENODO_TOKEN"
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
@@ -43,7 +44,9 @@ class Publication:
         if self.state == "planned":
             return "\n".join(self._plan_lines())
         where = f"on {self.server}: {self.dois[0]}"
-        lines = [f"{len(self.uploaded)} files uploaded, {len(self.unchanged)} already there"]
+        lines = [
+            f"{counted(len(self.uploaded), 'file')} uploaded, {len(self.unchanged)} already there"
+        ]
         lines += [f"part {number}: {doi}" for number, doi in enumerate(self.dois[1:], 2)]
         if self.state == "published":
             return "\n".join([*lines, f"published {where}"])
@@ -53,7 +56,8 @@ class Publication:
     def _plan_lines(self) -> list[str]:
         lines = [f"Plan for {self.server}; nothing was sent."]
         for number, files in enumerate(self.plan, 1):
-            lines += [f"record {number}: {len(files)} files, {sum(files.values()) / 1e6:,.1f} MB"]
+            size_mb = sum(files.values()) / 1e6
+            lines += [f"record {number}: {counted(len(files), 'file')}, {size_mb:,.1f} MB"]
             lines += [f"  {size / 1e6:12,.3f} MB  {name}" for name, size in files.items()]
         return lines
 

@@ -17,9 +17,10 @@ from edges_archive.release.figures._source import (
     Source,
     groups,
 )
-from edges_archive.release.figures._style import ArchiveFigure, counted, plain
+from edges_archive.release.figures._style import ArchiveFigure, plain
 from edges_archive.store._errors import SelectionError
 from edges_archive.store._store import Store
+from edges_archive.store._text import counted
 
 if TYPE_CHECKING:
     from edges_archive.analysis import Spectra

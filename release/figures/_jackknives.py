@@ -12,7 +12,8 @@ from edges_archive.release.figures._source import (
 )
 from edges_archive.release.figures._spectrum import with_error
 from edges_archive.release.figures._study import DIFFERENCE, DIP, NIGHTS, RMS, Parts, Quantity
-from edges_archive.release.figures._style import MILLI, ArchiveFigure, counted, plain
+from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
+from edges_archive.store._text import counted
 
 _MOST_PANELS = 12
 

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import Columns, Queryable, RunSource, groups
 from edges_archive.release.figures._spectrum import offset_curves
-from edges_archive.release.figures._style import MILLI, ArchiveFigure, counted, plain
+from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
+from edges_archive.store._text import counted
 
 _MOST_CURVES = 16
 _MOST_COLUMNS = 256

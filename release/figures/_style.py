@@ -201,11 +201,6 @@ def colour_map(name: str) -> Any:
     return mpl.colormaps[name].with_extremes(bad=PALE)
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    """Return a number with its noun."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def date_lst_image(axes: Axes, cells: Columns, values: Any, colours: list[str], most: float) -> Any:
     """Draw a value for each ``night`` and ``lst_cell``."""
     nights = cells["night"].astype("datetime64[D]")

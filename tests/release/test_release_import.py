@@ -17,7 +17,7 @@ from edges_archive.store._parquet import read_table, write_table
 from edges_archive.store._state import State
 from edges_archive.store._store import Store
 from tests.release.release_support import METADATA, flip, reseal, tree
-from tests.support import columns
+from tests.support import cli, columns
 
 FIELD = {"skip": ["beam", "night_rms"], "workers": 1}
 VARIED = {"settings": {"night_rfi.threshold": 2.5}, "workers": 1}
@@ -305,6 +305,12 @@ def test_a_damaged_release_is_refused(release, mine):
     flip(next((release / "data" / "originals").iterdir()))
     with pytest.raises(DamageError, match="changed: data/originals"):
         mine.release_import(release)
+
+
+def test_a_refused_release_leaves_no_new_archive(release, tmp_path):
+    flip(next((release / "data" / "originals").iterdir()))
+    assert "not intact" in cli("release", "import", tmp_path / "new", release, status=1).stderr
+    assert not (tmp_path / "new").exists()
 
 
 def test_recipe_sql_and_catalog_of_a_release_cannot_reach_outside(release, mine, tmp_path):
