@@ -234,6 +234,20 @@ def test_edges3_receiver_matches_the_legacy_results(archive, data):
         within(name, largest(ours, rows[:, 2]), tolerance)
 
 
+def test_undated_edges3_spectra_do_not_borrow_temperatures_in_silence(archive):
+    no_log = {"temperatures.readings": "false", "temperatures.hot_k": 390}
+    (warning,) = run(archive, "edges3-receiver", "undated", no_log).warnings
+    assert "2022:316, but that day's ambient_k = 306.5, cable_k = 306.5 stand in" in warning
+
+
+def test_a_lab_folder_without_its_cable_says_where_to_get_one(data, tmp_path):
+    alone = Archive(tmp_path / "alone", create=True)
+    alone.ingest(data / "lab-2019", workers=1)
+    with pytest.raises(ArchiveError, match=r"hot load's cable.*fetch b18.*--skip hot_cable"):
+        run(alone, "edges2-receiver", "none", PEER)
+    assert run(alone, "edges2-receiver", "lossless", PEER, skip=["hot_cable"]).version == 1
+
+
 def test_edges3_temperatures_can_come_from_its_log(archive):
     settings = {"temperatures.hot_k": "measured", "temperatures.window": "all"}
     summary = run(archive, "edges3-receiver", "log", settings | {"s11.fit_range_mhz": [48, 198]})

@@ -194,8 +194,14 @@ def _stamp(
 
 
 @step(version="1", provides="hot_cable")
-def table_cable(table: Annotated[File, "kind = 's11_table'"]) -> Tables:
+def table_cable(table: Annotated[File | None, "kind = 's11_table'"]) -> Tables:
     """Take the hot load's cable from B18's table of reflections, or from a cable table."""
+    if table is None:
+        raise ValueError(
+            "no file gives the hot load's cable, which a lab folder does not measure; ingest a "
+            "cable table or B18's s11_calibration_*_long.txt (from 'fetch b18'), or take the "
+            "cable as lossless with --skip hot_cable"
+        )
     found = curves(table.table("s_parameters"))
     if CABLE[0] not in found:
         raise ValueError(f"{table.path} holds no S-parameters of a cable")

@@ -22,6 +22,9 @@ _LOGGED = {"ambient": "ambient_load_temperature", "hot_load": "hot_load_temperat
 _DOUBTFUL_K = 2.0
 # EDGES-3 logs every five minutes, so a short run can fall between two readings.
 _NEAR = np.timedelta64(10, "m")
+# The numbers in the recipe edges3-receiver were read on one day, and its sweeps are 3 days later.
+_EDGES3_K = {"ambient_k": 306.5, "hot_k": 393.22, "cable_k": 306.5}
+_EDGES3_DAY, _EDGES3_SPAN = np.datetime64("2022-11-12"), np.timedelta64(4, "D")
 
 
 def _check(settings: Mapping[str, Any]) -> None:
@@ -58,7 +61,7 @@ def temperatures(
     """
     given = {"ambient_k": ambient_k, "hot_k": hot_k, "cable_k": cable_k}
     rows: dict[str, Row] = {}
-    series, warnings = [], []
+    series, warnings, borrowed = [], [], {}
     for source, columns in groups(loads["loads"], "source").items():
         load = {name: column[0] for name, column in columns.items()}
         found = _readings(load, readings or [], sensor, _LOGGED.get(source, cable_sensor), window)
@@ -77,6 +80,8 @@ def temperatures(
                 f"{source} is taken to be at {value:g} K, but its readings average {mean_k:.2f} K; "
                 f"--set temperatures.{key}=measured uses them"
             )
+        elif key and not len(kept) and value == _EDGES3_K[key] and not _of_2022_316(load, found):
+            borrowed[key] = f"{key} = {value:g}"
         rows[source] = {
             "source": source,
             "temperature_k": mean_k if value == "measured" else value,
@@ -85,10 +90,23 @@ def temperatures(
             "scatter_k": scatter_k,
         }
         series += [found] if len(found["kept"]) else []
+    if borrowed:
+        warnings.append(
+            "nothing shows that these spectra are of 2022:316, but that day's "
+            f"{', '.join(borrowed.values())} stand in; change each with --set "
+            f"temperatures.{next(iter(borrowed))}=KELVIN, or =measured"
+        )
     tables = {"load_temperatures": stack(rows.values())}
     tables |= {"load_readings": stack(series)} if series else {}
     notes = {f"{source}_k": round(float(row["temperature_k"]), 3) for source, row in rows.items()}
     return Output(tables=tables, notes=notes, warnings=warnings)
+
+
+def _of_2022_316(load: Row, readings: Row) -> bool:
+    """Say whether spectra are of that day. Averaged ones have no time, so their log must do."""
+    times = readings["time_utc"] if np.isnat(load["first_utc"]) else np.array([load["first_utc"]])
+    since = times - _EDGES3_DAY
+    return bool(len(times) and ((since >= np.timedelta64(0)) & (since < _EDGES3_SPAN)).all())
 
 
 def _why_none(source: str, key: str, n_outside: int) -> str:
