@@ -9,6 +9,7 @@ from edges_archive.catalog._sql import literal
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import Queryable, RunSource, groups
 from edges_archive.release.figures._style import ArchiveFigure, plain
+from edges_archive.store._text import counted
 
 # These flag a fixed band or what has no data, so they say nothing of interference.
 _NOT_RFI = ("flag_bands", "fit_model", "average_nights")
@@ -87,7 +88,7 @@ def rfi_occupancy(archive: Queryable, run: str) -> ArchiveFigure:
         many = len(freq) > _MOST_MARKS / 5
         width = 0.6 if many else 1.6
         axes.vlines(freq, 0, 100 * counts / total, color=style.RED, lw=width, rasterized=many)
-        axes.set_title(f"{plain(name)}, of {style.counted(total, 'spectrum', 'spectra')}")
+        axes.set_title(f"{plain(name)}, of {counted(total, 'spectrum', 'spectra')}")
         axes.set(ylabel="Occupancy (%)", ylim=(0, None))
     # The axis spans the band, so that clean channels are seen to be clean.
     band = source.columns(f"""
