@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -84,7 +85,7 @@ class Spectra:
         if unit not in ("power", "q", "K"):
             raise ValueError(f"unit must be 'power', 'q' or 'K', not {unit!r}")
         freq = np.asarray(plain(freq_mhz, "MHz"), float)
-        if freq.ndim != 1 or not np.isfinite(freq).all() or (np.diff(freq) <= 0).any():
+        if freq.ndim != 1 or not _is_increasing(freq):
             raise ValueError("freq_mhz must be one row of increasing frequencies")
         in_unit = "K" if unit == "K" else ""
         values = np.atleast_2d(np.asarray(plain(data, in_unit), float))
@@ -169,7 +170,7 @@ class Spectra:
 
     def replace(self, **changes: Any) -> "Spectra":
         """Return a copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+        return Spectra(**{name: getattr(self, name) for name in _FIELDS} | changes)
 
     def with_flags(self, name: str, flags: ArrayLike) -> "Spectra":
         """Return a copy with more flags under ``name``; those already under it stay."""
@@ -249,6 +250,9 @@ class Spectra:
         )
 
 
+_FIELDS = tuple(field.name for field in dataclasses.fields(Spectra))
+
+
 def band_slice(freq_mhz: Floats, band_mhz: Any) -> slice:
     """Return the channels of a band, both ends included; refuse a band that holds none."""
     low, high = (float(plain(edge, "MHz")) for edge in band_mhz)
@@ -262,6 +266,12 @@ def band_slice(freq_mhz: Floats, band_mhz: Any) -> slice:
 def same_channels(a_mhz: Floats, b_mhz: Floats) -> bool:
     """Say whether two frequency axes are the same, but for printing."""
     return a_mhz.shape == b_mhz.shape and bool((abs(a_mhz - b_mhz) < _SAME_CHANNEL_MHZ).all())
+
+
+def _is_increasing(freq: Floats) -> bool:
+    """In one pass: NaN fails its comparisons, and only the ends could be infinite."""
+    ends_are_finite = not len(freq) or (math.isfinite(freq[0]) and math.isfinite(freq[-1]))
+    return ends_are_finite and bool((freq[1:] > freq[:-1]).all())
 
 
 def _check_joinable(first: Spectra, other: Spectra) -> None:

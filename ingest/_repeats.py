@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.store._entries import Blob, Reading, Repeat
-from edges_archive.store._parquet import read_table
+from edges_archive.store._parquet import read_table, to_columns
 
 _KEY = np.dtype([("time", np.int64), ("fingerprint", np.int64)])
 
@@ -67,10 +67,10 @@ def _subject(reading: Reading) -> tuple[object, object]:
 
 @functools.lru_cache(maxsize=16)
 def _keys(root: Path, blob: Blob) -> NDArray[np.void]:
-    table = read_table(root, blob)
-    keys = np.empty(table.num_rows, _KEY)
-    keys["time"] = table["time_utc"].to_numpy().view(np.int64)
-    keys["fingerprint"] = table["fingerprint"].to_numpy()
+    table = to_columns(read_table(root, blob, ["time_utc", "fingerprint"]))
+    keys = np.empty(len(table["time_utc"]), _KEY)
+    keys["time"] = table["time_utc"].view(np.int64)
+    keys["fingerprint"] = table["fingerprint"]
     return keys
 
 

@@ -10,8 +10,7 @@ from edges_archive.store._entries import Omission, Product, Reading
 from edges_archive.store._needs import kept_paths, needed_paths, paths_of
 from edges_archive.store._state import State
 from edges_archive.store._store import Store
-from edges_archive.store._text import aligned, size_text
-from edges_archive.store._verify import counted
+from edges_archive.store._text import aligned, counted, size_text
 
 _REASON = "it was cleaned away, since no run needed it"
 _LEFTOVERS = "left by interrupted commands"

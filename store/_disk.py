@@ -1,6 +1,7 @@
 """Durable writes. Every change to an archive's files goes through these few functions."""
 
 import contextlib
+import errno
 import os
 import re
 import uuid
@@ -22,6 +23,11 @@ def scratch_path(root: Path) -> Iterator[Path]:
     path = folder / uuid.uuid4().hex
     try:
         yield path
+    except OSError as error:
+        # A failed write names no file. EIO may instead come from a file that is being copied.
+        if error.strerror and error.errno != errno.EIO:
+            error.filename = error.filename or str(path)
+        raise
     finally:
         with contextlib.suppress(OSError):
             path.unlink()

@@ -79,8 +79,6 @@ def read_head(root: Path) -> Head:
     try:
         return unseal(root / HEAD, Head)[0]
     except BrokenSealError as error:
-        with contextlib.suppress(OSError, ValueError):  # TEMPORARY
-            return msgspec.json.decode((root / HEAD).read_bytes(), type=Head)
         remedy = "run 'edges-archive verify --repair'"
         raise BrokenSealError(error.path, error.cause, remedy) from None
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from edges_archive.store._arrays import arrow_array, numpy_array
 from edges_archive.store._blobs import ORIGINALS, TABLE_NAME, put_blob, read_blob
 from edges_archive.store._entries import Blob
 from edges_archive.store._errors import suggest
@@ -74,7 +75,8 @@ def to_arrow(name: str, columns: Mapping[str, Any]) -> pa.Table:
 
 def to_columns(table: pa.Table) -> Columns:
     """Return numpy columns. Null floats are NaN, and lists of equal length are 2-D arrays."""
-    return {name: _numpy(table[name].combine_chunks()) for name in table.column_names}
+    arrays = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
+    return dict(zip(table.column_names, map(_numpy, arrays), strict=True))
 
 
 def write_table(root: Path, name: str, columns: Mapping[str, Any] | pa.Table) -> Blob:
@@ -88,7 +90,7 @@ def write_table(root: Path, name: str, columns: Mapping[str, Any] | pa.Table) ->
 
 def read_table(root: Path, blob: Blob, columns: Sequence[str] | None = None) -> pa.Table:
     """Return a stored table, or some of its columns, after checking the whole file."""
-    file = pq.ParquetFile(pa.BufferReader(read_blob(root, blob)))
+    file = pq.ParquetFile(pa.BufferReader(read_blob(root, blob)), pre_buffer=False)
     return file.read(None if columns is None else list(columns), use_threads=False)
 
 
@@ -100,7 +102,7 @@ def _array(value: Any, kind: pa.DataType | None, rows: int) -> pa.Array:
     if value is None:
         return pa.nulls(rows, kind)
     if isinstance(value, pa.Array):
-        return value if kind is None else value.cast(kind)
+        return value if kind in (None, value.type) else value.cast(kind)
     if _is_scalar(value):
         one = np.array([value]) if isinstance(value, np.generic) else [value]
         return pa.repeat(_array(one, kind, 1)[0], rows)
@@ -113,12 +115,14 @@ def _array(value: Any, kind: pa.DataType | None, rows: int) -> pa.Array:
         value = value.astype("datetime64[D]" if is_date else "datetime64[us]")
     if isinstance(value, np.ndarray) and value.dtype.kind == "c":
         raise ValueError("a table cannot hold complex numbers: give real and imaginary columns")
-    return pa.array(value, kind, from_pandas=True)
+    return arrow_array(value, kind)
 
 
 def _numpy(array: pa.Array) -> NDArray[Any]:
     if pa.types.is_list(array.type) and len(array) and not array.null_count:
-        widths = np.diff(array.offsets.to_numpy())
+        ends = numpy_array(array.offsets)
+        widths = ends[1:] - ends[:-1]
         if (widths == widths[0]).all():
-            return _numpy(array.flatten()).reshape(len(array), widths[0])
-    return array.to_numpy(zero_copy_only=False)
+            values = array.values.slice(int(ends[0]), int(ends[-1] - ends[0]))
+            return _numpy(values).reshape(len(array), widths[0])
+    return numpy_array(array)

@@ -22,6 +22,8 @@ MARKER = "archive.toml"
 LOCK = "writer.lock"
 # What a creation that was cut short can have left.
 _SKELETON = {LOCK, _disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
+# Either makes a folder a release, so that one which lost the other can still be verified.
+_BAG_FILES = ("bagit.txt", "tagmanifest-sha256.txt")
 _SOFTWARE = ("edges-archive", "numpy", "scipy", "astropy", "numba", "pyarrow", "duckdb")
 
 # Threads that share a store must not apply one record twice.
@@ -35,7 +37,7 @@ class Store:
 
     def __init__(self, path: Path, *, create: bool = False, as_of: int | None = None) -> None:
         self.root = path.resolve()
-        self.is_release = (self.root / "bagit.txt").is_file()
+        self.is_release = any((self.root / name).is_file() for name in _BAG_FILES)
         if self.is_release:
             self.root /= "data"
         if create and not self.is_release and not (self.root / MARKER).exists():

@@ -13,7 +13,7 @@ from edges_archive.store._journal import HEAD, BrokenSealError, Head
 from edges_archive.store._needs import kept_paths, label, needed_paths, paths_of
 from edges_archive.store._state import State
 from edges_archive.store._store import MARKER, marker_bytes, read_marker
-from edges_archive.store._text import printable, size_text
+from edges_archive.store._text import counted, printable, size_text
 
 REPAIR = "run 'edges-archive verify --repair'"
 
@@ -76,11 +76,6 @@ class Verification:
         return "\n".join([*lines, f"{checked}: {found}"])
 
     __repr__ = __str__
-
-
-def counted(count: int, noun: str) -> str:
-    """Return a number with its noun."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def check_marker(root: Path) -> list[Damage]:

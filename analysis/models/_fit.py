@@ -99,6 +99,11 @@ def solve(factors: Factors, data: ArrayLike, weights: ArrayLike | None) -> Linea
     values = np.array(data, complex if np.iscomplexobj(data) else float)
     if values.ndim not in (1, 2) or values.shape[-1] != len(basis):
         raise ValueError(f"data has shape {values.shape}, but there are {len(basis)} channels")
+    if weights is None and np.isfinite(values).all():
+        # Raw cycles come this way, and need none of the passes below.
+        solution = (np.atleast_2d(values) @ basis).reshape(*values.shape[:-1], basis.shape[1])
+        even = np.broadcast_to(1.0, values.shape)
+        return LinearFit(factors.model, np.dot(solution, basis.T), values, even, factors, solution)
     weight = _usable_weights(values, weights)
     rows, row_weights = np.atleast_2d(np.where(weight > 0, values, 0)), np.atleast_2d(weight)
     usable = np.count_nonzero(row_weights, axis=1)

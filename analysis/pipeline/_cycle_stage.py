@@ -8,7 +8,7 @@ import numpy as np
 from edges_archive.analysis import Spectra
 from edges_archive.analysis._units import Bools, Floats
 from edges_archive.analysis.pipeline._bench import Bench, blaming, flag_rows, stacked
-from edges_archive.analysis.pipeline._cycles import CHUNK_ROWS, Channels, Cycles
+from edges_archive.analysis.pipeline._cycles import Channels, Cycles
 from edges_archive.analysis.pipeline._graph import Group, Job
 from edges_archive.analysis.pipeline._plan import Node
 from edges_archive.analysis.pipeline._recipe import SELECT, SELECTION
@@ -112,7 +112,7 @@ class CycleStage:
         self, filters: list[Job], which: Bools, into: dict[str, tuple[Floats, Bools]]
     ) -> None:
         chain, places = self._chain(filters), np.flatnonzero(which)
-        for chunk in self.cycles.select(which).chunks(_band(chain), _chunk_rows(chain)):
+        for chunk in _chunks(self.cycles.select(which), chain):
             here, places = places[: len(chunk)], places[len(chunk) :]
             for job in chain:
                 node = _node(job)
@@ -151,7 +151,7 @@ class CycleStage:
         asides: dict[str, list[Output]] = {job.product_id: [] for job in self.reducing}
 
         def chunks() -> Iterator[Spectra]:
-            for chunk in cycles.chunks(_band(chain), _chunk_rows(chain)):
+            for chunk in _chunks(cycles, chain):
                 for job in chain[: -1 if reducer else None]:
                     chunk, output = self._transform(job, chunk)
                     if job.product_id in asides:
@@ -212,6 +212,12 @@ def _node(job: Job) -> Node:
     return job.node
 
 
+def _chunks(cycles: Cycles, chain: list[Job]) -> Iterator[Spectra]:
+    """Read what a chain needs. A band that the data lack is its last step's fault."""
+    with blaming(chain[-1]):
+        yield from cycles.chunks(_band(chain), _chunk_rows(chain))
+
+
 def _band(chain: list[Job]) -> Channels:
     """Return the channels to read so that every step of a chain has what it needs."""
     needed: Channels = "none"
@@ -232,7 +238,7 @@ def _union(first: Channels, second: Channels) -> Channels:
     return min(first[0], second[0]), max(first[1], second[1])
 
 
-def _chunk_rows(chain: list[Job]) -> int:
+def _chunk_rows(chain: list[Job]) -> int | None:
     steps = [_node(job).step for job in chain]
     narrow = all(step.elementwise or step.judge or step.reduces for step in steps)
-    return CHUNK_ROWS if narrow else _WIDE_CHUNK_ROWS
+    return None if narrow else _WIDE_CHUNK_ROWS

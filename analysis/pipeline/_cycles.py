@@ -19,8 +19,9 @@ from edges_archive.store._parquet import Columns, read_table, to_columns
 
 Channels = tuple[float, float] | Literal["all", "none"]
 
-# Few enough full-band cycles that a chunk's arrays stay in the processor's cache.
 CHUNK_ROWS = 8
+# Enough to outweigh the cost of calling steps, and few enough to stay in the processor's cache.
+_CHUNK_VALUES = 1 << 19
 _NOT_AUX = ("time_utc", "lst_hours", "fingerprint", "first_mhz", "channel_width_mhz")
 
 
@@ -68,8 +69,13 @@ class Cycles:
         changed._columns = self._columns | {k: read_only(v) for k, v in readings.items()}
         return changed
 
-    def chunks(self, band_mhz: Channels = "all", rows: int = CHUNK_ROWS) -> Iterator[Spectra]:
-        """Yield the spectra in order, at most ``rows`` at a time, within a band."""
+    def chunks(
+        self, band_mhz: Channels = "all", rows: int | None = CHUNK_ROWS
+    ) -> Iterator[Spectra]:
+        """Yield the spectra in order, at most ``rows`` at a time, within a band.
+
+        With ``rows=None``, a narrower band comes in more rows at a time.
+        """
         if isinstance(band_mhz, str) and band_mhz == "none":
             yield self.rows
             return
@@ -90,7 +96,9 @@ class Cycles:
         for start, stop in itertools.pairwise([0, *breaks, len(self)] if len(self) else []):
             yield _Piece(self._readings[files[start]], cycles[start:stop])
 
-    def _from_tiles(self, piece: _Piece, start: int, band: Any, rows: int) -> Iterator[Spectra]:
+    def _from_tiles(
+        self, piece: _Piece, start: int, band: Any, rows: int | None
+    ) -> Iterator[Spectra]:
         from edges_archive.store._tiles import iter_powers
 
         first, width, count = (
@@ -98,12 +106,17 @@ class Cycles:
         )
         freq = read_only(first + width * np.arange(count))
         channels = slice(0, int(count)) if band is None else band_slice(freq, band)
+        rows = rows or max(1, _CHUNK_VALUES // (channels.stop - channels.start))
         for powers in iter_powers(self._root, piece.reading, piece.cycles, channels, rows):
             stop = start + len(powers[0])
             yield self._spectra(slice(start, stop), freq[channels], *map(read_only, powers))
             start = stop
+            del powers  # before the next are decoded
 
-    def _from_floats(self, piece: _Piece, start: int, band: Any, rows: int) -> Iterator[Spectra]:
+    def _from_floats(
+        self, piece: _Piece, start: int, band: Any, rows: int | None
+    ) -> Iterator[Spectra]:
+        rows = rows or CHUNK_ROWS
         for blob in piece.reading.blobs:
             wanted = piece.cycles - blob.first_cycle
             wanted = wanted[(wanted >= 0) & (wanted < blob.n_cycles)]

@@ -45,7 +45,7 @@ def recompute(
 
 def made_without_recipe(state: State, damaged: Collection[str]) -> dict[str, str]:
     """Return what would heal each damaged file that was stored by a notebook or a study."""
-    remedies = {}
+    remedies: dict[str, str] = {}
     for run in (state.retracted_runs | state.runs).values():
         if not run.recipe_toml:
             how = f"repeat the {run.recipe} that made {label(run)}"

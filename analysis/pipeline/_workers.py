@@ -1,7 +1,9 @@
 """Running pure tasks in this process, in local worker processes, or on a Dask cluster."""
 
+import atexit
 import concurrent.futures as futures
 import contextlib
+import gc
 import itertools
 import os
 import pickle
@@ -131,6 +133,9 @@ def _interrupts_held() -> Iterator[None]:
 def _start_worker(parent: int, spool: str) -> None:
     # Ctrl-C is the driver's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Importing makes many objects and no garbage.
+    gc.set_threshold(100_000, 50, 100)
+    atexit.register(gc.freeze)
 
     def die_with_parent() -> None:
         while os.getppid() == parent:
@@ -147,7 +152,7 @@ def _on_cluster(
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
-        raise ArchiveError("--scheduler needs Dask: install the extra 'cluster'") from None
+        raise ArchiveError("--scheduler needs Dask: pip install 'edges-archive[cluster]'") from None
     try:
         client = Client(scheduler, set_as_default=False)
     except (OSError, ValueError) as error:

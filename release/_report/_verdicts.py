@@ -206,7 +206,7 @@ def _residuals(source: RunSource, entries: dict[Any, dict[str, Any]]) -> dict[st
     for key, values, flags in zip(stamps.tolist(), kelvin, later, strict=True):
         usable = np.isfinite(values)
         if key in entries and usable.any():
-            typical = max(np.median(abs(values[usable])), 10 * _FINEST_K)
+            typical = max(float(np.median(abs(values[usable]))), 10 * _FINEST_K)
             step_k = 10 ** (np.floor(np.log10(typical)) - 1)
             entries[key]["step_mk"] = float(f"{step_k * MILLI:.1g}")
             counts = np.rint(values / step_k).tolist()

@@ -10,10 +10,15 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from edges_archive.store._tiles._vectors import CRC_POLYNOMIAL, FOLD_BYTES, can_fold, fold
+
 Bytes = NDArray[np.uint8]
 
 # Never called from Python, so the wrappers, which take most of the time to compile, are left out.
-kernel_helper = njit(nogil=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# They allocate nothing, so they need no reference counts either.
+_OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+large_helper = njit(**_OPTIONS)
+kernel_helper = njit(forceinline=True, **_OPTIONS)
 
 
 def _word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -73,7 +78,7 @@ def _crc_table() -> NDArray[np.uint32]:
     for _ in range(16):
         row = rows[-1]
         for _ in range(8):
-            row = (row >> 1) ^ ((row & 1) * np.uint32(0xEDB88320))
+            row = (row >> 1) ^ ((row & 1) * np.uint32(CRC_POLYNOMIAL))
         rows.append(row)
     return np.array(rows[1:])
 
@@ -81,17 +86,26 @@ def _crc_table() -> NDArray[np.uint32]:
 _CRC = _crc_table()
 
 
-@kernel_helper
+@large_helper
+def _crc_of_words(low: int, high: int) -> int:
+    crc = 0
+    for byte in range(8):
+        crc ^= _CRC[7 - byte, high >> 8 * byte & 255] ^ _CRC[15 - byte, low >> 8 * byte & 255]
+    return crc
+
+
+@large_helper
 def crc32(data: Bytes, at: int, stop: int, crc: int) -> int:
     """Continue zlib's CRC-32, which compiled code cannot call, over ``data[at:stop]``."""
     crc ^= 0xFFFFFFFF
+    count = (stop - at) // FOLD_BYTES
+    if count > 1 and can_fold():
+        words, crc = fold(data, at, count, crc), 0
+        for i in range(0, len(words), 2):
+            crc = _crc_of_words(words[i] ^ crc, words[i + 1])
+        at += count * FOLD_BYTES
     while at + 16 <= stop:
-        low, high = load(data, at) ^ crc, load(data, at + 8)
-        crc = 0
-        for byte in range(8):
-            crc ^= _CRC[7 - byte, high >> 8 * byte & 255]
-        for byte in range(7, -1, -1):
-            crc ^= _CRC[15 - byte, low >> 8 * byte & 255]
+        crc = _crc_of_words(load(data, at) ^ crc, load(data, at + 8))
         at += 16
     while at < stop:
         crc = crc >> 8 ^ _CRC[0, (crc ^ data[at]) & 255]

@@ -17,6 +17,13 @@ from edges_archive.store._tiles._bytes import (
     put_varint,
     store,
 )
+from edges_archive.store._tiles._vectors import (
+    LANES,
+    add_up_eight,
+    bit_length,
+    range_of_32,
+    widen_eight,
+)
 
 Integers = NDArray[np.int32]
 Words = NDArray[np.int64]
@@ -26,43 +33,62 @@ TILE_CHANNELS = 2048
 PAGE_BYTES = 6784
 # Kernels touch whole words, so buffers need this much room after their last byte.
 SLACK_BYTES = 256
-_BLOCK, _MINIBLOCK, _MAX_WIDTH = 128, 32, 25
+_BLOCK, _MINIBLOCK, _MAX_WIDTH, _MAX_QUICK_WIDTH = 128, 32, 25, 16
 _K_MASK = (1 << 24) - 1
 LOW_BITS = 10
 
-_kernel = njit(cache=True, nogil=True, no_cfunc_wrapper=True)
+_kernel = njit(cache=True, nogil=True, _nrt=False, no_cfunc_wrapper=True)
 _index = np.uint64  # an unsigned index spares the test for counting from the end
 
 
 @kernel_helper
 def _put_block(out: Bytes, at: int, deltas: Integers, first: int, count: int) -> int:
     """Write up to 128 differences: their least, four bit widths, and four miniblocks."""
-    least = deltas[_index(first)]
-    for i in range(_BLOCK):
-        least = min(least, deltas[_index(first + i)])
-    base = np.int64(least)
-    widths = put_varint(out, at, base << 1 ^ base >> 63)
+    least = np.int64(deltas[_index(first)])
+    for start in range(first, first + _BLOCK, _MINIBLOCK):
+        least = min(least, range_of_32(deltas, start)[0])
+    widths = put_varint(out, at, least << 1 ^ least >> 63)
     store(out, widths, 0)
     at = widths + 4
     for start in range(first, first + count, _MINIBLOCK):
-        most = least
-        for i in range(_MINIBLOCK):
-            most = max(most, deltas[_index(start + i)])
-        width = 0
-        for bit in range(32):
-            width += np.int32(most - least) >> bit != 0
+        width = bit_length(range_of_32(deltas, start)[1] - least)
         out[_index(widths)] = width
         widths += 1
-        word = bits = 0
-        for i in range(0, _MINIBLOCK, 2):
-            pair = deltas[_index(start + i)] - base | deltas[_index(start + i + 1)] - base << width
-            word |= pair << bits
-            store(out, at, word)
-            bits += 2 * width
-            at += bits >> 3
-            word >>= bits & 56
-            bits &= 7
+        if 0 < width <= _MAX_QUICK_WIDTH:
+            for i in range(_MINIBLOCK // LANES):
+                _put_eight(out, at + i * width, deltas, start + i * LANES, least, width)
+        else:
+            _put_pairs(out, at, deltas, start, least, width)
+        at += 4 * width
     return at
+
+
+@kernel_helper
+def _pair(deltas: Integers, first: int, least: int, width: int) -> int:
+    return deltas[_index(first)] - least | deltas[_index(first + 1)] - least << width
+
+
+@kernel_helper
+def _put_eight(out: Bytes, at: int, deltas: Integers, first: int, least: int, width: int) -> None:
+    """Write eight narrow differences as two words, which no others have to wait for."""
+    low = _pair(deltas, first, least, width) | _pair(deltas, first + 2, least, width) << 2 * width
+    high = _pair(deltas, first + 4, least, width)
+    high |= _pair(deltas, first + 6, least, width) << 2 * width
+    store(out, at, low | high << 2 * width << 2 * width)
+    store(out, at + 8, np.int64(np.uint64(high) >> np.uint64(64 - 4 * width)))
+
+
+@kernel_helper
+def _put_pairs(out: Bytes, at: int, deltas: Integers, first: int, least: int, width: int) -> None:
+    """Write a miniblock of any width."""
+    word = bits = 0
+    for i in range(first, first + _MINIBLOCK, 2):
+        word |= _pair(deltas, i, least, width) << bits
+        store(out, at, word)
+        bits += 2 * width
+        at += bits >> 3
+        word >>= bits & 56
+        bits &= 7
 
 
 @kernel_helper
@@ -116,7 +142,10 @@ def encode_spectrum(
     for tile in range(len(ends)):
         first = tile * TILE_CHANNELS
         count = min(TILE_CHANNELS, len(packed) // 3 - first)
-        for i in range(count):
+        whole = count & -LANES
+        for i in range(0, whole, LANES):
+            widen_eight(packed, 3 * (first + i), k, i)
+        for i in range(whole, count):
             at = 3 * (first + i)
             value = np.int64(packed[_index(at)]) << 16 | np.int64(packed[_index(at + 1)]) << 8
             k[_index(i)] = value | np.int64(packed[_index(at + 2)])
@@ -127,8 +156,8 @@ def encode_spectrum(
         crc = crc32(body, np.int64(0), size, np.int64(0))
         start = ends[tile]
         middle = _put_header(out, start, size, crc, count)
-        for i in range(0, size, 8):
-            store(out, middle + i, load(body, i))
+        for i in range(size):
+            out[_index(middle + i)] = body[_index(i)]
         ends[tile] = middle + size
         check = crc32(out, start, middle, crc)
         entries[tile] = middle + size - start | middle - start << 16 | check << 32
@@ -160,13 +189,8 @@ def _get_page(data: Bytes, start: int, entry: int, count: int, k: Integers) -> b
         widths >>= 8
         if width > _MAX_WIDTH or at + 4 * width > stop:
             return False
-        mask = (1 << width) - 1
-        for i in range(0, _MINIBLOCK, 2):
-            pair = load(data, at + (i * width >> 3)) >> (i * width & 7)
-            value += (pair & mask) + least
-            k[_index(first + i)] = value
-            value += (pair >> width & mask) + least
-            k[_index(first + i + 1)] = value
+        for i in range(_MINIBLOCK // LANES):
+            value = add_up_eight(data, at + i * width, width, least, value, k, first + i * LANES)
         at += 4 * width
     return True
 

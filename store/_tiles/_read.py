@@ -36,8 +36,7 @@ def iter_powers(
     root: Path, reading: Reading, cycles: NDArray[Any], channels: slice, rows: int
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield new arrays of source, load and noise power, ``rows`` increasing cycles at a time."""
-    for chunk in _chunks(root, reading, cycles, channels, rows, _power_tables()):
-        yield chunk[0], chunk[1], chunk[2]
+    return map(_positions, _chunks(root, reading, cycles, channels, rows, _power_tables()))
 
 
 def iter_integers(root: Path, reading: Reading) -> Iterator[NDArray[np.int32]]:
@@ -46,6 +45,10 @@ def iter_integers(root: Path, reading: Reading) -> Iterator[NDArray[np.int32]]:
         cycles = blob.first_cycle + np.arange(blob.n_cycles)
         for chunk in _chunks(root, reading, cycles, slice(None), 4, (np.empty(0), np.empty(0))):
             yield from chunk.astype(np.int32).swapaxes(0, 1)
+
+
+def _positions(chunk: Floats) -> tuple[Floats, Floats, Floats]:
+    return chunk[0], chunk[1], chunk[2]
 
 
 @functools.cache
@@ -80,6 +83,7 @@ def _chunks(
             block = _Block(root, blob, stream, channels)
             while len(wanted):
                 if not filled:
+                    del out  # so that the next can take its place, which is still in the cache
                     out = np.empty((3, min(rows, left), block.width))
                 if out.shape[2] != block.width:
                     raise ValueError(f"the cycles of file {reading.file_id} differ in channels")

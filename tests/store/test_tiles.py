@@ -2,6 +2,9 @@
 
 import dataclasses
 import hashlib
+import os
+import subprocess
+import sys
 import zlib
 from decimal import Decimal
 
@@ -18,6 +21,7 @@ from edges_archive.store._entries import Reading
 from edges_archive.store._errors import DamageError
 from edges_archive.store._tables.cycles import TILES
 from edges_archive.store._tiles import TileWriter, _pages, iter_integers, iter_powers
+from tests.support import REPOSITORY
 
 TOP = (1 << 24) - 1
 
@@ -79,6 +83,22 @@ def test_pyarrow_duckdb_and_we_read_what_was_written(tmp_path, channels):
         for position, name in enumerate(["k_source", "k_load", "k_noise"]):
             values = table[name].combine_chunks().flatten().to_numpy()
             assert np.array_equal(values.reshape(9, channels), k[:, position])
+
+
+def test_a_processor_without_vector_extensions_writes_and_reads_the_same(tmp_path):
+    script = """
+import pathlib, sys
+from tests.store.test_tiles import every_width, iter_integers, store
+k = every_width(20, 2500)
+stored = store(pathlib.Path(sys.argv[1]), k)
+assert (list(iter_integers(stored.root, stored.reading)) == k).all()
+print(stored.reading.blobs[0].sha256)
+"""
+    plain = {**os.environ, "NUMBA_CPU_NAME": "generic"}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script, tmp_path], cwd=REPOSITORY, env=plain, text=True
+    )
+    assert printed.strip() == store(tmp_path, every_width(20, 2500)).reading.blobs[0].sha256
 
 
 def test_blocks_are_named_and_described(long):

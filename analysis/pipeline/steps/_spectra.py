@@ -34,15 +34,11 @@ def dicke(spectra: Spectra) -> Spectra:
         raise ValueError("the data are temperatures already; skip this step")
     if spectra.p_load is None or spectra.p_noise is None:
         raise ValueError("the data have no load and noise-source powers")
+    from edges_archive.analysis._dicke import scaled_ratio
+
     temperature = np.empty(spectra.data.shape)
-    rows = zip(temperature, spectra.data, spectra.p_load, spectra.p_noise, strict=True)
-    # A row at a time, so that all five passes stay in the processor's cache.
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        for row, source, load, noise in rows:
-            np.subtract(source, load, out=row)
-            row /= noise - load
-            row *= NOISE_K
-            row += LOAD_K
+    for rows in zip(temperature, spectra.data, spectra.p_load, spectra.p_noise, strict=True):
+        scaled_ratio(*rows, NOISE_K, LOAD_K)
     return spectra.replace(
         data=read_only(temperature), unit="K", p_load=None, p_noise=None, model=None
     )

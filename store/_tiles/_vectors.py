@@ -1,0 +1,179 @@
+"""Compiled primitives that numba cannot vectorise by itself. They work on any processor.
+
+Nothing here checks an index. After editing this file, touch _pages.py, as for _bytes.py.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8
+FOLD_BYTES = 64
+CRC_POLYNOMIAL = 0xEDB88320
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_I32, LANES)
+
+
+def _constant(values: Iterable[int]) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(_I32, len(values)), values)
+
+
+def _has(context: Any, feature: str) -> bool:
+    """Say whether the processor has a feature. numba keeps a cache for each set of them."""
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, to: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), to.as_pointer())
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(_VECTOR(None), builder.trunc(value, _I32), _I32(0))
+    return builder.shuffle_vector(one, one, _constant([0] * LANES))
+
+
+def _picked(context: Any, builder: Any, vector: Any, lanes: Any) -> Any:
+    """Return ``vector[lanes]``. LLVM does not see that AVX2 has one instruction for this."""
+    if _has(context, "avx2"):
+        return _builtin(builder, "llvm.x86.avx2.permd", _VECTOR, vector, lanes)
+    picked = _VECTOR(None)
+    for lane in map(_I32, range(LANES)):
+        value = builder.extract_element(vector, builder.extract_element(lanes, lane))
+        picked = builder.insert_element(picked, value, lane)
+    return picked
+
+
+def _builtin(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@intrinsic
+def add_up_eight(
+    _typing: Any, data: Any, at: Any, width: Any, least: Any, before: Any, k: Any, first: Any
+) -> Any:
+    """Unpack eight differences from ``data[at]``, and put their running sum at ``k[first]``.
+
+    Each is ``least`` plus ``width`` bits, at most 25. The sum starts from ``before``, and its
+    last value is returned.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, at, width, least, before, k, first = arguments
+        source = _pointer(context, builder, signature.args[0], data, at, _VECTOR)
+        words = builder.load(source, align=1)
+        widths, ones = _repeated(builder, width), _constant([1] * LANES)
+        starts = builder.mul(widths, _constant(range(LANES)))
+        lanes = builder.lshr(starts, _constant([5] * LANES))
+        low = _picked(context, builder, words, lanes)
+        high = _picked(context, builder, words, builder.add(lanes, ones))
+        bits = _builtin(builder, "llvm.fshr.v8i32", _VECTOR, high, low, starts)
+        sums = builder.and_(bits, builder.sub(builder.shl(ones, widths), ones))
+        sums = builder.add(sums, _repeated(builder, least))
+        for step in (1, 2, 4):
+            earlier = _constant(lane - step if lane >= step else LANES for lane in range(LANES))
+            sums = builder.add(sums, builder.shuffle_vector(sums, _VECTOR(None), earlier))
+        target = _pointer(context, builder, signature.args[5], k, first, _VECTOR)
+        builder.store(builder.add(sums, _repeated(builder, before)), target, align=1)
+        total = builder.extract_element(sums, _I32(LANES - 1))
+        return builder.add(before, builder.sext(total, _I64))
+
+    word = types.int64
+    return word(data, word, word, word, word, k, word), generate
+
+
+@intrinsic
+def widen_eight(_typing: Any, packed: Any, at: Any, k: Any, first: Any) -> Any:
+    """Put the eight big-endian 24-bit integers from ``packed[at]`` at ``k[first]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        packed, at, k, first = arguments
+        kind = ir.VectorType(_I8, 3 * LANES)
+        source = _pointer(context, builder, signature.args[0], packed, at, kind)
+        order = [b for i in range(0, 3 * LANES, 3) for b in (i + 2, i + 1, i, 3 * LANES)]
+        wide = builder.shuffle_vector(builder.load(source, align=1), kind(None), _constant(order))
+        target = _pointer(context, builder, signature.args[2], k, first, wide.type)
+        builder.store(wide, target, align=1)
+        return context.get_dummy_value()
+
+    return types.void(packed, types.int64, k, types.int64), generate
+
+
+@intrinsic
+def range_of_32(_typing: Any, values: Any, first: Any) -> Any:
+    """Return the least and the greatest of the 32 integers from ``values[first]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, first = arguments
+        kind = ir.VectorType(_I32, 32)
+        source = _pointer(context, builder, signature.args[0], values, first, kind)
+        vector = builder.load(source, align=1)
+        ends = (
+            builder.sext(_builtin(builder, f"llvm.vector.reduce.{end}.v32i32", _I32, vector), _I64)
+            for end in ("smin", "smax")
+        )
+        return context.make_tuple(builder, signature.return_type, list(ends))
+
+    return types.UniTuple(types.int64, 2)(values, types.int64), generate
+
+
+@intrinsic
+def bit_length(_typing: Any, value: Any) -> Any:
+    """Return the bits that a non-negative integer needs."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.sub(_I64(64), builder.ctlz(arguments[0], cgutils.false_bit))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def can_fold(_typing: Any) -> Any:
+    """Say whether the processor multiplies without carries, as ``fold`` needs."""
+    return types.boolean(), lambda context, *_: ir.IntType(1)(_has(context, "pclmul"))
+
+
+def _power_of_x(exponent: int) -> int:
+    """Return x to a power, modulo the CRC's polynomial, with its bits in the CRC's order."""
+    power = 1 << 31
+    for _ in range(exponent):
+        power = power >> 1 ^ CRC_POLYNOMIAL * (power & 1)
+    return power << 1
+
+
+@intrinsic
+def fold(_typing: Any, data: Any, at: Any, count: Any, register: Any) -> Any:
+    """Reduce ``count`` stretches of 64 bytes to eight words with the same CRC-32 from zero.
+
+    ``register`` is the CRC's state before ``data[at]``.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not _has(context, "pclmul"):
+            return context.get_constant_null(signature.return_type)
+        data, at, count, register = arguments
+        pair = ir.VectorType(_I64, 2)
+        source = _pointer(context, builder, signature.args[0], data, at, pair)
+        distances = pair([_power_of_x(8 * FOLD_BYTES + shift) for shift in (32, -32)])
+        starts = [builder.load(builder.gep(source, [_I64(i)]), align=1) for i in range(4)]
+        starts[0] = builder.xor(starts[0], builder.insert_element(pair(None), register, _I32(0)))
+        sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+        with cgutils.for_range(builder, count, start=_I64(1)) as loop:
+            stretch = builder.gep(source, [builder.mul(loop.index, _I64(4))])
+            for i, total in enumerate(sums):
+                value = builder.load(builder.gep(stretch, [_I64(i)]), align=1)
+                for halves in (0x00, 0x11):
+                    factors = (builder.load(total), distances, _I8(halves))
+                    product = _builtin(builder, "llvm.x86.pclmulqdq", pair, *factors)
+                    value = builder.xor(value, product)
+                builder.store(value, total)
+        words = [builder.extract_element(builder.load(s), _I32(i)) for s in sums for i in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, words)
+
+    return types.UniTuple(types.int64, 8)(data, types.int64, types.int64, types.int64), generate
