@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := analysis catalog ingest release store
 
-.PHONY: demo test lint types docs bench
+# The tests start the command hundreds of times, and each start would compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint types docs bench faults
 
 demo: .venv/.runtime
 	$(BIN)/edges-archive demo
@@ -25,9 +28,13 @@ types: .venv/.development
 docs: .venv/.development
 	$(BIN)/python -m docs.generate
 	$(BIN)/python -m tests.surface
+	$(BIN)/python -m tests.reliability.step_numbers
 
 bench: .venv/.development
 	$(BIN)/python -m benchmarks
+
+faults: .venv/.development
+	EDGES_FAULTS=all $(BIN)/pytest tests/reliability $(PYTEST_OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

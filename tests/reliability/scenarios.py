@@ -1,0 +1,166 @@
+"""The commands that faults are injected into, and what must hold afterwards."""
+
+import shutil
+from collections import Counter
+from dataclasses import dataclass, field
+from unittest import mock
+
+from edges_archive import Archive
+from edges_archive.ingest import _acq
+from edges_archive.store._entries import Product
+from edges_archive.store._store import Store
+from tests.tiny import RECIPE, write_day
+
+DAYS = 2
+METADATA = {
+    "title": "Simulated nights",
+    "version": "1",
+    "license": "CC0-1.0",
+    "publication_date": "2026-01-01",
+    "creators": [{"name": "Example Collaboration"}],
+}
+SWEEP = "# MHz S RI R 50\n50 0.1 0.2\n75 0.2 0.1\n100 0.1 -0.1\n"
+
+
+def write_inputs(folder, days=DAYS):
+    """Write raw days, a sweep, and the recipe."""
+    for day in range(days):
+        write_day(folder / "raw", day)
+    (folder / "raw" / "antenna.s1p").write_text(SWEEP)
+    (folder / "tiny.toml").write_text(RECIPE)
+    return folder
+
+
+def contents(folder):
+    """Return every file's bytes."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def holdings(folder):
+    """Return each file and run of a folder's archive, with the hashes of its data."""
+    if not (folder / "archive" / "archive.toml").exists():
+        return set()
+    state = Store(folder / "archive").state()
+    held = {(path, *state.files[file_id].blobs) for file_id, path in state.occurrences}
+    for key, run in state.runs.items():
+        held.add((key, *(blob for product in state.products_of(run) for blob in product.blobs)))
+    return held
+
+
+def last_commit(folder):
+    """Return the number of a folder's last commit."""
+    is_archive = (folder / "archive" / "archive.toml").exists()
+    return Store(folder / "archive").state().sequence if is_archive else 0
+
+
+def damaged_paths(folder):
+    """Return what ``verify`` finds in a folder's archive."""
+    if not (folder / "archive" / "archive.toml").exists():
+        assert not list(folder.glob("archive/journal/*"))
+        return set()
+    return {damage.path for damage in Archive(folder / "archive").verify().damaged}
+
+
+def _ingest(folder, inputs):
+    done = Archive(folder / "archive", create=True).ingest(inputs / "raw", workers=1)
+    assert not done.refused
+
+
+def _run(folder, inputs):
+    Archive(folder / "archive").run(inputs / "tiny.toml", workers=1)
+
+
+def _release(folder, _inputs):
+    Archive(folder / "archive").release_build("tiny", metadata=METADATA, out=folder / "release")
+
+
+def _vary(folder, _inputs):
+    Archive(folder / "archive").run("tiny@1", name="half", where="cycle < 12", workers=1)
+
+
+def _retract(folder, _inputs):
+    archive = Archive(folder / "archive")
+    if archive._store.state().runs.get(("half", 1)):
+        archive.retract(runs="half", files="antenna.s1p", reason="a test")
+
+
+def _clean(folder, _inputs):
+    Archive(folder / "archive").clean(delete=True)
+
+
+def _harm(folder, _inputs):
+    for table in ("fits", "selections", "reflections"):
+        min((folder / "archive" / "tables" / table).iterdir()).write_bytes(b"damaged")
+    (folder / "archive" / "catalog.duckdb").unlink()
+
+
+def _repair(folder, _inputs):
+    Archive(folder / "archive").verify(repair=True, workers=1)
+
+
+# Each command comes after those that set the scene for it.
+COMMANDS = {
+    "ingest": [_ingest],
+    "run": [_ingest, _run],
+    "release build": [_ingest, _run, _release],
+    "retract": [_ingest, _run, _vary, _retract],
+    "clean": [_ingest, _run, _vary, _retract, _clean],
+    "repair": [_ingest, _run, _harm, _repair],
+}
+
+
+@dataclass
+class Scenario:
+    """A command, with the folder before it and after it has run undisturbed."""
+
+    name: str
+    home: object
+    inputs: object
+    _copies: int = field(default=0, init=False)
+
+    def __post_init__(self):
+        self.before, self.after = self.home / "before", self.home / "after"
+        self.before.mkdir()
+        for command in COMMANDS[self.name][:-1]:
+            command(self.before, self.inputs)
+        self.perform(shutil.copytree(self.before, self.after))
+        self.held = holdings(self.before), holdings(self.after)
+        self.damaged = damaged_paths(self.before)
+        assert contents(self.before) != contents(self.after)
+
+    def perform(self, folder):
+        COMMANDS[self.name][-1](folder, self.inputs)
+
+    def trial(self, copy=True):
+        """Return a folder to work in, in place of the last."""
+        folder = self.home / "trial"
+        shutil.rmtree(folder, ignore_errors=True)
+        return shutil.copytree(self.before, folder) if copy else folder
+
+    def check_interrupted(self, folder, acknowledged=0):
+        """Nothing is newly damaged, lost or half there, and repeating finishes the job."""
+        assert damaged_paths(folder) <= self.damaged
+        assert last_commit(folder) >= max(acknowledged, last_commit(self.before))
+        held = holdings(folder)
+        assert held in self.held or (self.name == "ingest" and held <= self.held[1])
+        if (folder / "release").exists():
+            assert Archive(folder / "release").verify().ok
+        with mock.patch.object(_acq, "store_acq", wraps=_acq.store_acq) as stored:
+            self.perform(folder)
+        if self.name == "ingest":
+            assert stored.call_count == DAYS - sum(path.endswith(".acq") for path, *_ in held)
+        self.check_finished(folder)
+
+    def check_finished(self, folder):
+        assert not damaged_paths(folder)
+        assert holdings(folder) == self.held[1]
+        records = Store(folder / "archive").state().records
+        entries = (entry for r in records if r.action == "run" for entry in r.entries)
+        made = Counter(entry.product_id for entry in entries if isinstance(entry, Product))
+        assert set(made.values()) <= {1}, "a finished product was computed again"
+        if self.name == "release build":
+            assert contents(folder / "release") == contents(self.after / "release")
+            assert contents(folder / "archive") == contents(self.before / "archive")
+        if self.name == "clean":
+            assert contents(folder / "archive/tables") == contents(self.after / "archive/tables")
