@@ -38,6 +38,9 @@ def new_connection() -> Connection:
     }
     connection = duckdb.connect(config=offline)
     connection.execute("SET enable_progress_bar = false")
+    # Handing small local files to other threads costs more than reading them.
+    with contextlib.suppress(duckdb.Error):
+        connection.execute("SET async_threads = 0")
     return connection
 
 
@@ -45,7 +48,7 @@ class Catalog:
     """The tables and views of one commit. ``catalog.duckdb`` is never read, so never trusted."""
 
     def __init__(self, root: Path, state: State) -> None:
-        self.root, self.sequence = root, state.sequence
+        self.root, self.head_sha256 = root, state.head_sha256
         self._state = state
         self._relations = relations(state, f"{root.as_posix()}/")
         self._checked: dict[str, tuple[int, int]] = {}

@@ -1,6 +1,7 @@
 """``catalog.duckdb``: the catalog as a file, for stock DuckDB clients."""
 
 import contextlib
+import itertools
 import logging
 import tempfile
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 CATALOG = "catalog.duckdb"
 NOTE = "catalog.note"
+_ROWS_AT_ONCE = 2048
 
 _log = logging.getLogger("edges_archive")
 
@@ -133,26 +135,30 @@ def _plainly_named(folder: Path) -> Iterator[Path]:
 def _fill(connection: Any, state: State, base: Path) -> None:
     from edges_archive.catalog._records import Records
     from edges_archive.catalog._sql import MACROS, identifier, literal, rows_query
-    from edges_archive.catalog._tables import create_statements
+    from edges_archive.catalog._tables import create_statement
     from edges_archive.catalog._views import relations
 
     # A view is bound as it is made, so DuckDB must find its files.
     connection.execute(f"SET file_search_path = {literal(str(base))}")
-    statements = ["BEGIN", "CREATE SCHEMA history", "CREATE SCHEMA internal", *MACROS]
+    opening = ["BEGIN", "CREATE SCHEMA history", "CREATE SCHEMA internal", *MACROS]
+    connection.execute(";".join(opening))
     for name, item in relations(state, "").items():
         quoted = identifier(name)
         if isinstance(item, Records):
-            statements += create_statements(item)
-            statements += [f"INSERT INTO {quoted} {rows_query(item.columns, item.rows(state))}"]
+            connection.execute(create_statement(item))
+            rows = iter(item.rows(state))
+            while batch := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+                connection.execute(f"INSERT INTO {quoted} {rows_query(item.columns, batch)}")
         else:
-            statements += [f"CREATE VIEW {quoted} AS {item.sql}"]
+            connection.execute(f"CREATE VIEW {quoted} AS {item.sql}")
         kind = "TABLE" if isinstance(item, Records) else "VIEW"
-        statements += [f"COMMENT ON {kind} {quoted} IS {literal(item.meaning)}"]
+        statements = [f"COMMENT ON {kind} {quoted} IS {literal(item.meaning)}"]
         statements += [
             f"COMMENT ON COLUMN {quoted}.{identifier(c.name)} IS {literal(_comment(c))}"
             for c in (item.columns if "." not in name else ())
         ]
-    connection.execute(";".join([*statements, "COMMIT"]))
+        connection.execute(";".join(statements))
+    connection.execute("COMMIT")
 
 
 def _comment(column: "Column") -> str:

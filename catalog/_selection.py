@@ -16,6 +16,7 @@ from edges_archive.store._entries import BoundFile, BoundRows
 from edges_archive.store._errors import SelectionError
 from edges_archive.store._state import State
 
+_UNMIXED = ("instrument", "polarisation")
 _TOKEN = re.compile(r"'[^']*'|\"[^\"]*\"|--[^\n]*|\w+|\S")
 _WEATHER_COLUMN = re.compile("|".join(name for name, _, _ in WEATHER.values()), re.IGNORECASE)
 
@@ -57,16 +58,28 @@ class Selector:
             for file_id, path in found
         ]
 
-    def rows(self, view: str, where: list[str], label: str) -> list[BoundRows]:
-        """Return the matching cycles, or imported nights, by night and file."""
-        number = "cycle" if view == "integrations" else "block"
-        columns = f"night::VARCHAR, file_id, list({number})"
-        found = self._fetch(view, columns, where, "GROUP BY ALL ORDER BY 1, 2", label)
+    def rows(
+        self, view: str, where: list[str], label: str, *, to_average: bool = False
+    ) -> list[BoundRows]:
+        """Return the matching cycles, or imported nights, by night and file.
+
+        With ``to_average``, a selection that must not be averaged is refused.
+        """
+        is_raw = view == "integrations"
+        # In the same scan, since a second would open every file again.
+        kinds = [f"list(DISTINCT coalesce({name}, 'unknown'))" for name in _UNMIXED if is_raw]
+        columns = ["night::VARCHAR", "file_id", f"list({'cycle' if is_raw else 'block'})", *kinds]
+        found = self._fetch(view, ", ".join(columns), where, "GROUP BY ALL ORDER BY 1, 2", label)
+        if to_average and is_raw:
+            for position, name in enumerate(_UNMIXED, 3):
+                _refuse_mixture(name, sorted({one for row in found for one in row[position]}))
+        elif to_average and found:
+            self._refuse_twins(view, where)
         return [
             BoundRows(
                 reading_id=self._state.files[file_id].reading_id, night=night, mask=pack_rows(rows)
             )
-            for night, file_id, rows in found
+            for night, file_id, rows, *_ in found
         ]
 
     def values(self, view: str, expression: str, where: list[str], most: int) -> list[str | None]:
@@ -76,29 +89,6 @@ class Selector:
         columns = f"DISTINCT ({expression}\n)::VARCHAR, ({expression}\n)"
         found = self._fetch(view, columns, where, f"ORDER BY 2 LIMIT {most}", "the expression")
         return [row[0] for row in found]
-
-    def refuse_mixtures(self, view: str, where: list[str]) -> None:
-        """Refuse a selection that must not be averaged."""
-        if view == "imported_nights":
-            twice = "GROUP BY time_utc HAVING count(DISTINCT file_id) > 1 ORDER BY 1 LIMIT 1"
-            for time, ids in self._fetch(
-                view, "time_utc, list(DISTINCT file_id)", where, twice, ""
-            ):
-                paths = {f: path for f, path in self._state.occurrences if f in ids}
-                listed = ", ".join(f"{path} ({file_id})" for file_id, path in sorted(paths.items()))
-                raise SelectionError(
-                    f"the night stamped {time} is in several files: {listed}; choose with "
-                    f"--where \"file_id = '{min(ids)}'\""
-                )
-            return
-        found = self._fetch(view, "DISTINCT instrument, polarisation", where, "", "")
-        for position, name in enumerate(("instrument", "polarisation")):
-            values = sorted({row[position] or "unknown" for row in found})
-            if len(values) > 1:
-                raise SelectionError(
-                    f"the selection mixes the {name}s {', '.join(values)}; choose one with "
-                    f"--where \"{name} = '{values[0]}'\""
-                )
 
     def why_empty(self, view: str, where: list[str]) -> str:
         """Name the condition that left nothing."""
@@ -112,6 +102,16 @@ class Selector:
             if not left:
                 return f'the cut "{" ".join(cut.split())}" removed the last {before} {noun}'
         return f"no {noun} match"
+
+    def _refuse_twins(self, view: str, where: list[str]) -> None:
+        twice = "GROUP BY time_utc HAVING count(DISTINCT file_id) > 1 ORDER BY 1 LIMIT 1"
+        for time, ids in self._fetch(view, "time_utc, list(DISTINCT file_id)", where, twice, ""):
+            paths = {f: path for f, path in self._state.occurrences if f in ids}
+            listed = ", ".join(f"{path} ({file_id})" for file_id, path in sorted(paths.items()))
+            raise SelectionError(
+                f"the night stamped {time} is in several files: {listed}; choose with "
+                f"--where \"file_id = '{min(ids)}'\""
+            )
 
     def _fetch(
         self, view: str, columns: str, where: list[str], tail: str, label: str
@@ -128,6 +128,14 @@ class Selector:
                 self._connections[needed] = self._catalog().connect(needed, sealed=True)
             sql = f"SELECT {columns} FROM {source} AS {view} WHERE {condition} {tail}"
             return self._connections[needed].execute(sql).fetchall()
+
+
+def _refuse_mixture(name: str, values: list[str]) -> None:
+    if len(values) > 1:
+        raise SelectionError(
+            f"the selection mixes the {name}s {', '.join(values)}; choose one with "
+            f"--where \"{name} = '{values[0]}'\""
+        )
 
 
 def _conjuncts(predicate: str) -> list[str]:

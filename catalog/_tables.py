@@ -20,12 +20,12 @@ _TYPES: dict[str, Any] = {
 }
 
 
-def create_statements(records: Records) -> list[str]:
+def create_statement(records: Records) -> str:
     """Return the SQL that creates one of the catalog's tables."""
     schema, _, name = records.name.rpartition(".")
     columns = (sa.Column(column.name, _TYPES[column.type]) for column in records.columns)
     table = sa.Table(name, sa.MetaData(schema=schema or None), *columns)
-    return [str(sa.schema.CreateTable(table).compile(dialect=Dialect()))]
+    return str(sa.schema.CreateTable(table).compile(dialect=Dialect()))
 
 
 def engine(catalog: Callable[[], Catalog]) -> sa.Engine:

@@ -50,8 +50,8 @@ def _selection(
         rows = parent[1].rows[SELECT]
         if cuts := where[len(before) :]:
             rows = _both(rows, selector.rows(source, cuts, "the selection"))
-    elif rows := selector.rows(source, where, "the selection"):
-        selector.refuse_mixtures(source, where)
+    else:
+        rows = selector.rows(source, where, "the selection", to_average=True)
     if not rows:
         raise SelectionError(f"nothing is selected: {selector.why_empty(source, where)}")
     return rows

@@ -29,7 +29,7 @@ class Base:
         from edges_archive.catalog._catalog import Catalog
 
         state = self._store.state()
-        if self._open_catalog is None or self._open_catalog.sequence != state.sequence:
+        if self._open_catalog is None or self._open_catalog.head_sha256 != state.head_sha256:
             self._open_catalog = Catalog(self._store.root, state)
         return self._open_catalog
 
