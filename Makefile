@@ -31,7 +31,7 @@ docs: .venv/.development
 	$(BIN)/python -m tests.reliability.step_numbers
 
 bench: .venv/.development
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(BENCH_OPTIONS)
 
 faults: .venv/.development
 	EDGES_FAULTS=all $(BIN)/pytest tests/reliability $(PYTEST_OPTIONS)

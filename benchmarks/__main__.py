@@ -32,12 +32,12 @@ def _options() -> argparse.Namespace:
     add("--work", type=Path, help="where to generate files (default: the temporary folder)")
     add("--days", type=int, default=10, help="full days to compare with one (default: 10)")
     add("--nights", type=int, default=1380, help="nights to compare with a tenth (default: 1380)")
-    add("--repeats", type=int, default=2, help="attempts, of which the best counts (default: 2)")
+    add("--repeats", type=int, default=3, help="attempts, of which the best counts (default: 3)")
     options = parser.parse_args()
     for name in set(options.sections) - set(SECTIONS):
         parser.error(f"no section {name!r}; choose from {', '.join(SECTIONS)}")
-    if options.days < 2 or options.nights < 10 or options.repeats < 1:
-        parser.error("give at least 2 days, 10 nights and 1 attempt")
+    if options.days < 3 or options.nights < 10 or options.repeats < 1:
+        parser.error("give at least 3 days, 10 nights and 1 attempt")
     if options.peer_python and not options.peer_python.is_file():
         parser.error(f"there is no {options.peer_python}")
     if options.work and not options.work.is_dir():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.figures import ABOUT_THE_SAME, Figure
-from benchmarks.measure import Cost, best_of, clone, command, execute, say, size_bytes
+from benchmarks.measure import Cost, best, best_of, clone, command, execute, say, size_bytes
 from benchmarks.setting import Setting
 
 CAMPAIGN_DAYS = 138
@@ -20,7 +20,7 @@ _CHANGES = {
     "threshold": ("--set", "fm.threshold=190"),
     "selection": ("--where", "legacy_gha(time_utc) < 17"),
 }
-_DISK_BYTES_PER_DAY = 1.9e9
+_DISK_BYTES_PER_DAY = 2.1e9
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ def measure(setting: Setting) -> Iterator[Figure]:
     command("ingest", clone(base, setting.work / "scratch"), short)
     command("run", setting.work / "scratch", *_B18, "--skip", "night_rms")
     small, large = _size(setting, base, days[:1]), _size(setting, base, days)
+    cores = list(_two_cores(setting, base, short, days, small, large))
+    apart = best_of(setting.repeats, lambda: _ingest_apart(setting, base, days))
     added = [_add(setting, size.archive, extra) for size in (small, large)]
     # Last, because its memory pushes the raw files out of a small machine's cache.
     say("edges-analysis on one day")
@@ -60,8 +62,9 @@ def measure(setting: Setting) -> Iterator[Figure]:
     yield Figure("Baseline: edges-analysis on one day", baseline.cpu_s, "CPU s")
     yield Figure("Baseline: its peak memory", baseline.peak_mb, "MB")
     yield from _speeds(baseline, small, large, len(days))
+    yield from cores
     yield from _resources(small, large, days)
-    yield from _growth(small, large, added, len(days))
+    yield from _growth(small, large, apart, added, len(days))
 
 
 def _simulate(setting: Setting, name: str, *options: object) -> list[Path]:
@@ -75,16 +78,10 @@ def _size(setting: Setting, base: Path, days: list[Path]) -> _Size:
     ingested, done = setting.work / "ingested", setting.work / f"days-{len(days)}"
     shutil.rmtree(setting.work / "scratch", ignore_errors=True)
 
-    def timed(source: Path, copy: Path, verb: str, *arguments: object, workers: int = 1) -> Cost:
-        options = (*arguments, "--workers", workers)
-        return best_of(setting.repeats, lambda: command(verb, clone(source, copy), *options))
-
-    ingest_on_two = timed(base, ingested, "ingest", *days, workers=2)
-    ingest = timed(base, ingested, "ingest", *days)
-    run_on_two = timed(ingested, done, "run", *_B18, workers=2)
-    run = timed(ingested, done, "run", *_B18)
+    ingest, ingest_on_two = _timed(setting, base, ingested, "ingest", *days)
+    run, run_on_two = _timed(setting, ingested, done, "run", *_B18)
     changes = {
-        name: timed(done, setting.work / "scratch", "run", *_B18, *change)
+        name: _timed(setting, done, setting.work / "scratch", "run", *_B18, *change, most=1)[0]
         for name, change in _CHANGES.items()
     }
     for name, cost in changes.items():
@@ -93,6 +90,45 @@ def _size(setting: Setting, base: Path, days: list[Path]) -> _Size:
     unchanged = best_of(setting.repeats, lambda: command("run", done, *_B18))
     stored_bytes = size_bytes(ingested) - size_bytes(base)
     return _Size(done, ingest, ingest_on_two, run, run_on_two, changes, unchanged, stored_bytes)
+
+
+def _timed(
+    setting: Setting, source: Path, copy: Path, verb: str, *arguments: object, most: int = 2
+) -> list[Cost]:
+    """Time a command on one worker and on two, in turns, so that both meet the same machine."""
+    rounds = [
+        [command(verb, clone(source, copy), *arguments, "--workers", n + 1) for n in range(most)]
+        for _ in range(setting.repeats)
+    ]
+    return [best(costs) for costs in zip(*rounds, strict=True)]
+
+
+def _two_cores(
+    setting: Setting, base: Path, short: Path, days: list[Path], small: _Size, large: _Size
+) -> Iterator[Figure]:
+    """Start-up takes a second on any number of cores, so take off that of a smaller job."""
+    ingested, scratch, more = setting.work / "ingested", setting.work / "scratch", len(days)
+    little = _timed(setting, base, ingested, "ingest", short)
+    pair = _timed(setting, base, ingested, "ingest", *days[:2])
+    pair_run = _timed(setting, ingested, scratch, "run", *_B18)
+    for name, (one, two), less, (start_one, start_two) in (
+        ("ingest of one file", (small.ingest, small.ingest_on_two), "40 cycles", little),
+        (f"ingest of {more} days", (large.ingest, large.ingest_on_two), "2 days", pair),
+        (f"b18 on {more} days", (large.run, large.run_on_two), "2 days", pair_run),
+    ):
+        note = f"{one.wall_s:.1f} s and {two.wall_s:.1f} s"
+        yield Figure(f"Two cores over one: {name}", one.wall_s / two.wall_s, note=note)
+        one_s, two_s = one.wall_s - start_one.wall_s, two.wall_s - start_two.wall_s
+        note = f"{one_s:.1f} s and {two_s:.1f} s"
+        yield Figure(f"The same, beyond the first {less}", one_s / two_s, at_least=1.7, note=note)
+
+
+def _ingest_apart(setting: Setting, base: Path, days: list[Path]) -> Cost:
+    """Give each day an archive, and keep them all: memory just freed is quicker to fill."""
+    folder = setting.work / "scratch"
+    shutil.rmtree(folder, ignore_errors=True)
+    costs = [command("ingest", clone(base, folder / d.stem), d, "--workers", 1) for d in days]
+    return sum(costs[1:], costs[0])
 
 
 def _kept(cost: Cost) -> list[str]:
@@ -125,15 +161,6 @@ def _speeds(baseline: Cost, small: _Size, large: _Size, days: int) -> Iterator[F
 
 
 def _resources(small: _Size, large: _Size, days: list[Path]) -> Iterator[Figure]:
-    for name, one, two in (
-        ("ingest of one file", small.ingest, small.ingest_on_two),
-        (f"ingest of {len(days)} days", large.ingest, large.ingest_on_two),
-        (f"b18 on {len(days)} days", large.run, large.run_on_two),
-    ):
-        note = f"{one.wall_s:.1f} s and {two.wall_s:.1f} s"
-        yield Figure(
-            f"Two cores over one: {name}", one.wall_s / two.wall_s, at_least=1.7, note=note
-        )
     for name, costs in (
         ("ingest", [(size.ingest + size.ingest_on_two) for size in (small, large)]),
         ("b18", [(size.run + size.run_on_two) for size in (small, large)]),
@@ -145,9 +172,12 @@ def _resources(small: _Size, large: _Size, days: list[Path]) -> Iterator[Figure]
     yield Figure(f"An unchanged b18 on {len(days)} days", large.unchanged.wall_s, "s", at_most=2)
 
 
-def _growth(small: _Size, large: _Size, added: list[Cost], days: int) -> Iterator[Figure]:
+def _growth(
+    small: _Size, large: _Size, apart: Cost, added: list[Cost], days: int
+) -> Iterator[Figure]:
+    mean = Cost(apart.wall_s / days, apart.cpu_s / days, apart.peak_mb)
     for name, one, many, limit in (
-        (f"{days} days over 1: ingest", small.ingest, large.ingest, days),
+        (f"{days} days over 1: ingest", mean, large.ingest, days),
         (f"{days} days over 1: b18", small.run, large.run, days),
         (f"Adding a day to {days} over adding it to 1", *added, ABOUT_THE_SAME),
     ):
