@@ -35,6 +35,9 @@ RESULTS = {
     "release._bundle._build": ["Built"],
     "release._bundle._import": ["Imported"],
     "release._zenodo._publish": ["Publication"],
+    "store._clean": ["Cleaned", "Spare"],
+    "store._retract": ["Retracted"],
+    "store._verify": ["Verification", "Damage"],
 }
 
 
