@@ -10,6 +10,19 @@ import pytest
 from tests.support import SHARED
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _spared_writes(request):
+    """Writing catalog.duckdb and syncing are most of a small command, and few tests look at them.
+
+    The installed command always does both, and so does a module marked ``real_writes``.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("real_writes"):
+            patch.setattr("edges_archive.catalog._file.refresh", lambda *_: None)
+            patch.setattr(os, "fsync", lambda _: None)
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The reference folder beside the checkout. CI must have it; elsewhere its tests skip."""

@@ -14,6 +14,8 @@ from edges_archive.catalog._views import dictionary
 from tests import tiny as campaign
 from tests.support import columns, rows, value
 
+pytestmark = pytest.mark.real_writes
+
 
 def test_every_view_has_its_declared_columns_with_data_or_without(tiny, tmp_path):
     for archive in (tiny, Archive(tmp_path / "empty", create=True)):

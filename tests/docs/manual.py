@@ -22,6 +22,8 @@ from edges_archive import Archive
 from edges_archive._cli import main
 from edges_archive.analysis.pipeline._plan import make_plan
 from edges_archive.analysis.pipeline._recipe import load_recipe
+from edges_archive.catalog import _file
+from edges_archive.store._store import Store
 
 LANGUAGES = ("sh", "sql", "python", "toml")
 SHOWN = ("text", "csv", "json")
@@ -102,6 +104,10 @@ def _plan(text):
 
 def _query(block):
     folder = "archive" if block.needs_real_nights else "edges-demo/archive"
+    # In tests, writing the catalog waits until it is needed.
+    store = Store(Path(folder))
+    if not _file.is_current(store.root, store.state()):
+        _file.rebuild(store.root, store.state())
     with contextlib.chdir(folder), duckdb.connect("catalog.duckdb", read_only=True) as stock:
         rows = stock.sql(block.text).fetchall()
     assert rows, "the query finds nothing"

@@ -61,7 +61,6 @@ def as_a_reader(folder, **environment):
         mock.patch.dict(os.environ, environment),
         # Laying out a report's figures is most of its cost, and tests/release checks them.
         mock.patch.object(_parts, "encoded", return_value=b"<svg></svg>"),
-        mock.patch.object(os, "fsync"),
         mock.patch.dict(_step.REGISTRY),
         mock.patch.dict(_plugins.REGISTRY),
     ):

@@ -1,21 +1,12 @@
 """Small raw files, and ways to look at what an ingest did."""
 
 import numpy as np
-import pytest
 
 from edges_archive import Archive
 from edges_archive.ingest._acq import format_cycles
 
 START = np.datetime64("2016-09-06T02:00:00")
 CHANNELS = 64
-
-
-@pytest.fixture(scope="module", autouse=True)
-def no_catalog_file():
-    """Our queries never read catalog.duckdb, and writing it is most of a tiny ingest."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("edges_archive.catalog._file.refresh", lambda *arguments: None)
-        yield
 
 
 def cycle_integers(number, channels=CHANNELS, seed=0):

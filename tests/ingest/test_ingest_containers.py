@@ -20,7 +20,6 @@ from tests.ingest.ingest_support import (
     commits,
     contents,
     new_archive,
-    no_catalog_file,  # noqa: F401
     one,
     paths,
     put,

@@ -11,7 +11,6 @@ from edges_archive.store._entries import Retraction
 from tests.ingest.ingest_support import (
     acq,
     new_archive,
-    no_catalog_file,  # noqa: F401
     one,
     put,
     rows,

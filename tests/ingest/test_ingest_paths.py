@@ -14,7 +14,6 @@ from tests.ingest.ingest_support import (
     acq,
     commits,
     new_archive,
-    no_catalog_file,  # noqa: F401
     one,
     paths,
     put,

@@ -15,7 +15,6 @@ from tests.ingest.ingest_support import (
     commits,
     contents,
     new_archive,
-    no_catalog_file,  # noqa: F401
     one,
     put,
     rows,

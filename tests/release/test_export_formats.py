@@ -19,7 +19,6 @@ from tests.ingest.ingest_support import (
     contents,
     cycle_integers,
     new_archive,
-    no_catalog_file,  # noqa: F401
     one,
     put,
     rows,

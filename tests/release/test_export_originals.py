@@ -8,7 +8,6 @@ from tests.ingest.ingest_support import (
     acq,
     contents,
     new_archive,
-    no_catalog_file,  # noqa: F401
     one,
     put,
     sweep,

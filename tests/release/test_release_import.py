@@ -4,7 +4,6 @@ import csv
 import io
 import shutil
 import zipfile
-from unittest import mock
 
 import msgspec
 import pytest
@@ -44,13 +43,6 @@ def forge(release, change):
             root, state, replace(record, entries=entries, previous_sha256=state.head_sha256)
         )
     reseal(release)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _no_catalog_file():
-    """Only stock clients read an archive's catalog.duckdb, and rewriting it is the slow part."""
-    with mock.patch("edges_archive.catalog._file.refresh"):
-        yield
 
 
 @pytest.fixture(scope="module")

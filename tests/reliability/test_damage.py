@@ -12,6 +12,8 @@ from tests.reliability import EXHAUSTIVE
 from tests.reliability.scenarios import METADATA, contents, holdings
 from tests.support import rows
 
+pytestmark = pytest.mark.real_writes
+
 HARMS = ("flip", "truncate", "delete")
 SMALL_FILES = ("archive.toml", "head.json", "catalog.note")
 

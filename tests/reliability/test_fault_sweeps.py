@@ -16,6 +16,8 @@ from edges_archive.store._store import Store
 from tests.reliability.disk import Failing, Platter, fingerprint, intercepted, lay_out
 from tests.reliability.scenarios import COMMANDS, Scenario, contents, holdings, last_commit
 
+pytestmark = pytest.mark.real_writes
+
 every_command = pytest.mark.parametrize("scenario", COMMANDS, indirect=True)
 # How many faults of each kind a quick run tries; a trial of the others takes much longer.
 FEW = {"ingest": 16, "run": 5, "release build": 3, "retract": 16, "clean": 16, "repair": 4}

@@ -21,6 +21,8 @@ from tests.reliability import EXHAUSTIVE
 from tests.reliability.scenarios import METADATA, Scenario, contents, holdings
 from tests.support import COMMAND, cli, value
 
+pytestmark = pytest.mark.real_writes
+
 PATIENCE_S = 60
 # Holds up the last night for longer than any test waits, or kills the worker that has it.
 PLUGIN = """

@@ -17,6 +17,8 @@ from tests.reliability.scenarios import contents
 from tests.support import value
 from tests.tiny import CYCLES, write_day
 
+pytestmark = pytest.mark.real_writes
+
 CLIENT = """
 import sys, duckdb
 connection = duckdb.connect("catalog.duckdb", read_only=sys.argv[1] == "read-only")
