@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +44,13 @@ def store_cycles(
     return blob, notes
 
 
-def store_spectra(root: Path, blocks: Sequence[Spectra]) -> tuple[list[Blob], dict[str, Any]]:
-    """Store spectra as floats. Return their blobs, and their columns of ``cycles``."""
-    _check(blocks)
-    blobs, first = [], 0
-    for block in blocks:
+def store_spectra(root: Path, blocks: Iterable[Spectra]) -> tuple[list[Blob], dict[str, Any], Site]:
+    """Store spectra as floats, as they come. Return blobs, columns of ``cycles``, and site."""
+    blobs: list[Blob] = []
+    tables, site, first = [], EDGES_SITE, 0
+    for block in filter(len, blocks):
+        site = site if blobs else block.site
+        _check(block, site)
         aux = {key: value for key, value in block.aux.items() if key not in _OURS}
         rows = max(1, _BLOCK_VALUES // len(block.freq_mhz))
         for start in range(0, len(block), rows):
@@ -56,20 +58,19 @@ def store_spectra(root: Path, blocks: Sequence[Spectra]) -> tuple[list[Blob], di
             blob = write_table(root, "float_spectra", encode(part))
             blobs.append(replace(blob, first_cycle=first, n_cycles=len(part)))
             first += len(part)
-    tables = [_cycle_columns(block) for block in blocks]
-    shared = [key for key in tables[0] if all(key in table for table in tables)]
+        tables.append(_cycle_columns(block))
+    shared = [key for one in tables[:1] for key in one if all(key in table for table in tables)]
     columns = {key: np.concatenate([table[key] for table in tables]) for key in shared}
-    return blobs, {**columns, "cycle": np.arange(first)}
+    return blobs, {**columns, "cycle": np.arange(first)}, site
 
 
-def _check(blocks: Sequence[Spectra]) -> None:
-    for block in blocks:
-        if np.isnat(block.time_utc).any():
-            raise ValueError("every spectrum needs its time_utc")
-        if not len(block.freq_mhz):
-            raise ValueError("the spectra have no channels")
-        if block.site != blocks[0].site:
-            raise ValueError("the spectra of one file must be of one site")
+def _check(block: Spectra, site: Site) -> None:
+    if np.isnat(block.time_utc).any():
+        raise ValueError("every spectrum needs its time_utc")
+    if not len(block.freq_mhz):
+        raise ValueError("the spectra have no channels")
+    if block.site != site:
+        raise ValueError("the spectra of one file must be of one site")
 
 
 def _cycle_columns(block: Spectra) -> dict[str, NDArray[Any]]:

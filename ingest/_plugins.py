@@ -1,7 +1,7 @@
 """Readers of the user's own formats, from a decorator or an entry point."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from edges_archive.analysis import Spectra
@@ -12,7 +12,7 @@ from edges_archive.store._errors import ArchiveError, one_line
 ENTRY_POINTS = "edges_archive.readers"
 REGISTRY: dict[str, Reader] = {}
 
-Read = Callable[[Source], Parsed | Spectra | list[Spectra]]
+Read = Callable[[Source], Parsed | Spectra | Iterable[Spectra]]
 _Read = TypeVar("_Read", bound=Read)
 
 
@@ -21,8 +21,8 @@ def reader(
 ) -> Callable[[_Read], _Read]:
     """Make a function the reader of the files that ``recognises`` accepts.
 
-    It takes a ``Source`` and returns ``Spectra``, a list of them, or ``Parsed``. Its source code
-    is part of its version, so ingesting after an edit reads the files again.
+    It takes a ``Source`` and returns ``Spectra`` or ``Parsed``, or yields ``Spectra`` in blocks.
+    Its source code is part of its version, so ingesting after an edit reads the files again.
     """
 
     def register(function: _Read) -> _Read:
@@ -61,8 +61,6 @@ def _as_parsed(kind: str, function: Read, source: Source) -> Parsed:
     result = function(source)
     if isinstance(result, Parsed):
         return result
-    if isinstance(result, Spectra | list) and all(
-        isinstance(block, Spectra) for block in (result if isinstance(result, list) else [result])
-    ):
+    if isinstance(result, Spectra | list | Iterator):
         return Parsed(kind, spectra=result)
     raise TypeError(f"a reader returns Spectra or Parsed, not {type(result).__name__}")

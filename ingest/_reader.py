@@ -1,6 +1,6 @@
 """What a reader is: a test of a file's first bytes, and a function from the file to tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -53,14 +53,15 @@ class Parsed:
     """What a reader found.
 
     ``tables`` maps input tables to their columns, without ``file_id``. ``spectra`` become rows of
-    ``integrations``: give one block per polarisation, named by ``aux["polarisation"]``.
+    ``integrations``: give blocks of one polarisation each, named by ``aux["polarisation"]``.
+    An iterator's blocks are stored as they come, so a large file need not fit in memory.
     ``problems`` are (line or None, message). ``options`` are the options that shaped the tables,
     defaults included. ``instrument`` and ``source`` are given only where the content says them.
     """
 
     kind: str
     tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    spectra: Spectra | list[Spectra] | None = None
+    spectra: Spectra | Iterable[Spectra] | None = None
     problems: list[tuple[int | None, str]] = field(default_factory=list)
     metadata: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from edges_archive.ingest._roles import role_of
 from edges_archive.store import _disk
 from edges_archive.store._blobs import ORIGINALS
 from edges_archive.store._entries import Blob, Reading, Role
+from edges_archive.store._errors import one_line
 from edges_archive.store._hashes import canonical_json, file_id_of, make_id
 from edges_archive.store._parquet import to_arrow, write_table
 from edges_archive.store._tables import TABLES
@@ -63,13 +64,12 @@ def store_parsed(
     metadata = {**_plain(parsed.metadata), **_stated(parsed.instrument, parsed.source)}
     options = _plain(parsed.options)
     blobs = [write_table(root, name, table) for name, table in tables.items()]
-    given = [parsed.spectra] if isinstance(parsed.spectra, Spectra) else parsed.spectra or []
-    if blocks := [block for block in given if len(block)]:
+    floats, columns, site = store_spectra(root, _blocks_of(parsed))
+    if floats:
         role = role_in(source, parsed.kind, metadata)
         # Spectra that do not say otherwise are of the sky, taken by what the format is named for.
         named = {"instrument": role.instrument or parsed.kind, "source": role.source or "antenna"}
-        floats, columns = store_spectra(root, blocks)
-        cycles, notes = store_cycles(root, {**columns, **named, "file_id": file_id}, blocks[0].site)
+        cycles, notes = store_cycles(root, {**columns, **named, "file_id": file_id}, site)
         blobs, options, metadata = [*blobs, *floats, cycles], options | named, metadata | notes
     original = store_original(root, source, sha256)
     return make_reading(
@@ -140,6 +140,18 @@ def store_original(root: Path, source: Source, sha256: str) -> Blob:
         _disk.sync(copy)
         _disk.move_into_place(copy, root / ORIGINALS / sha256)
     return Blob(table=ORIGINALS, path=f"{ORIGINALS}/{sha256}", sha256=sha256, bytes=size)
+
+
+def _blocks_of(parsed: Parsed) -> Iterator[Spectra]:
+    given = [parsed.spectra] if isinstance(parsed.spectra, Spectra) else parsed.spectra or []
+    try:
+        for block in given:
+            if not isinstance(block, Spectra):
+                raise TypeError(f"a reader yields Spectra, not {type(block).__name__}")
+            yield block
+    except OSError as error:
+        # The reader is still at work, so this is the file's fault and not the archive's.
+        raise ValueError(one_line(error)) from None
 
 
 def _input_table(name: str, file_id: str, columns: Mapping[str, Any]) -> Any:

@@ -1,8 +1,11 @@
 """GSH5, the HDF5 format of pygsdata, read with plain HDF5: its pickles are never touched."""
 
+import contextlib
+import itertools
 import math
 import subprocess
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,8 @@ from edges_archive.ingest._text import shown
 from edges_archive.store._errors import BadFileError, one_line
 
 # A whole raw day is 216 million values.
-MAX_VALUES = 1 << 28
+MAX_VALUES = 1 << 31
+_VALUES_AT_ONCE = 1 << 20
 _PROBE_SECONDS = 60
 _MAX_SMALL_VALUES = 1 << 24
 _MAX_HISTORY_CHARACTERS = 1 << 16
@@ -28,12 +32,19 @@ _MHZ_PER = {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}
 _UNIX_EPOCH_JD = 2440587.5
 _OVER_LOADS: dict[str, Any] = {"adcmax": np.max, "adcmin": np.min, "data_drops": np.sum}
 
+# Every load, one polarisation, some times, and every channel.
+_Part = tuple[slice, int, slice, slice]
+
 
 class _File:
     """An open HDF5 file that gives only what is inside it, and only of a bounded size."""
 
     def __init__(self, source: Source, hdf5: Any) -> None:
         self.source, self._hdf5 = source, hdf5
+
+    @property
+    def attributes(self) -> Any:
+        return self._hdf5.attrs
 
     def find(self, path: str) -> Any:
         import h5py
@@ -55,17 +66,22 @@ class _File:
             raise self.source.refuse(f"{path} is missing")
         return node
 
-    def array(self, path: str, limit: int = _MAX_SMALL_VALUES) -> NDArray[Any]:
+    def dataset(self, path: str, limit: int) -> Any:
         dataset = self.node(path)
         if math.prod(dataset.shape) * max(dataset.dtype.itemsize, 8) > 8 * limit:
             raise self.source.refuse(f"{path} is over {limit} values")
-        return np.asarray(dataset[()])
+        return dataset
 
-    def plane(self, path: str, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    def array(self, path: str, limit: int = _MAX_SMALL_VALUES) -> NDArray[Any]:
+        return np.asarray(self.dataset(path, limit)[()])
+
+    def plane(
+        self, path: str, shape: tuple[int, ...], part: tuple[Any, ...] = ()
+    ) -> NDArray[np.float64]:
         dataset = self.node(path)
         if dataset.shape != shape or dataset.dtype.kind not in "fiub":
             raise self.source.refuse(f"{path} is not real numbers of shape {shape}")
-        return np.asarray(self.array(path, MAX_VALUES), float)
+        return np.asarray(self.dataset(path, MAX_VALUES)[part], float)
 
     def texts(self, path: str) -> list[str]:
         return [_text(value) for value in self.array(path, 1000).ravel()]
@@ -79,20 +95,26 @@ def _recognises(source: Source) -> bool:
 
 
 def _read(source: Source) -> Parsed:
+    with _opened(source) as file:
+        _probe(source)
+        version = _text(file.attributes.get("version", "1"))
+        if version.partition(".")[0] != "2":
+            raise source.refuse(
+                f"GSH5 version {shown(version)} cannot be read; write it again with "
+                "pygsdata 0.5, which writes version 2"
+            )
+        return _parsed(file)
+
+
+@contextlib.contextmanager
+def _opened(source: Source) -> Iterator[_File]:
     try:
         import h5py
     except ImportError:
         raise source.refuse("GSH5 needs h5py: pip install 'edges-archive[gsh5]'") from None
     try:
         with h5py.File(source.path, "r", locking=False) as hdf5:
-            _probe(source)
-            version = _text(hdf5.attrs.get("version", "1"))
-            if version.partition(".")[0] != "2":
-                raise source.refuse(
-                    f"GSH5 version {shown(version)} cannot be read; write it again with "
-                    "pygsdata 0.5, which writes version 2"
-                )
-            return _parsed(_File(source, hdf5))
+            yield _File(source, hdf5)
     except (BadFileError, MemoryError):
         raise
     except Exception as error:  # h5py has no one error for a damaged file
@@ -129,7 +151,7 @@ def _parsed(file: _File) -> Parsed:
     load = source_named(loads[order[0]])
     return Parsed(
         kind="gsh5",
-        spectra=_blocks(file, _UNITS[data_unit], order),
+        spectra=_blocks(file.source, _UNITS[data_unit], order),
         metadata={
             "name": _text(attributes.get("name", "")),
             "telescope": telescope,
@@ -144,39 +166,51 @@ def _parsed(file: _File) -> Parsed:
     )
 
 
-def _blocks(file: _File, unit: Any, order: list[int]) -> list[Spectra]:
-    """Return a block per polarisation. ``order`` puts the source before the internal loads."""
-    freq_mhz = file.array("metadata/freqs") * _frequency_scale(file)
-    pols = file.texts("metadata/telescope/pols")
-    times = _times(file, len(order))[:, order]
-    shape = (len(order), len(pols), len(times), len(freq_mhz))
-    if 0 in shape:
-        raise file.source.refuse("there are no spectra")
-    data = file.plane("data/data", shape)
-    nsamples = file.plane("data/nsamples", shape).min(axis=0)
+def _blocks(source: Source, unit: Any, order: list[int]) -> Iterator[Spectra]:
+    """Yield each polarisation, a few times at once. ``order`` puts the source before the loads."""
+    with _opened(source) as file:
+        freq_mhz = file.array("metadata/freqs") * _frequency_scale(file)
+        pols, site = file.texts("metadata/telescope/pols"), _site(file)
+        times = _times(file, len(order))[:, order]
+        shape = (len(order), len(pols), len(times), len(freq_mhz))
+        if 0 in shape:
+            raise source.refuse("there are no spectra")
+        lst_hours = file.plane("metadata/lsts", times.shape)[:, order[0]]
+        aux = _auxiliary(file, len(times), order)
+        if len(order) == 3:
+            aux |= {"time_load_utc": times[:, 1], "time_noise_utc": times[:, 2]}
+        step = max(1, _VALUES_AT_ONCE // len(freq_mhz))
+        for at, start in itertools.product(range(len(pols)), range(0, len(times), step)):
+            rows = slice(start, start + step)
+            readings = {name: values[rows] for name, values in aux.items()}
+            yield Spectra(
+                freq_mhz,
+                **_values(file, shape, (slice(None), at, rows, slice(None)), order),
+                unit=unit,
+                time_utc=times[rows, 0],
+                lst_hours=lst_hours[rows],
+                aux=readings | {"polarisation": np.full(len(times[rows]), pols[at])},
+                site=site,
+            )
+
+
+def _values(file: _File, shape: tuple[int, ...], part: _Part, order: list[int]) -> dict[str, Any]:
+    """Return the fields of ``Spectra`` that have a value for each time and channel."""
+    data = file.plane("data/data", shape, part)
+    nsamples = file.plane("data/nsamples", shape, part).min(axis=0)
     nsamples[~(nsamples > 0) | np.isinf(nsamples)] = 0
-    model = _model(file, data, shape)
-    flags = _flags(file, shape)
-    aux = _auxiliary(file, len(times), order)
-    if len(order) == 3:
-        aux |= {"time_load_utc": times[:, 1], "time_noise_utc": times[:, 2]}
-    return [
-        Spectra(
-            freq_mhz,
-            data[order[0], at],
-            unit=unit,
-            time_utc=times[:, 0],
-            lst_hours=file.plane("metadata/lsts", times.shape)[:, order[0]],
-            nsamples=nsamples[at],
-            model=None if model is None else model[order[0], at],
-            p_load=data[order[1], at] if len(order) == 3 else None,
-            p_noise=data[order[2], at] if len(order) == 3 else None,
-            flags={name: flagged[at] for name, flagged in flags.items()},
-            aux=aux | {"polarisation": np.full(len(times), pol)},
-            site=_site(file),
-        )
-        for at, pol in enumerate(pols)
-    ]
+    model = None
+    if getattr(file.find("data/model"), "shape", None):
+        model = file.plane("data/model", shape, part)[order[0]]
+    elif getattr(file.find("data/residuals"), "shape", None):
+        with np.errstate(invalid="ignore"):
+            model = data[order[0]] - file.plane("data/residuals", shape, part)[order[0]]
+    flags = {
+        name: np.broadcast_to(_flags(file, name, shape, part), nsamples.shape)
+        for name in file.find("data/flags") or ()
+    }
+    powers = dict(zip(("data", "p_load", "p_noise"), (data[at] for at in order), strict=False))
+    return {**powers, "nsamples": nsamples, "model": model, "flags": flags}
 
 
 def _frequency_scale(file: _File) -> float:
@@ -194,34 +228,21 @@ def _times(file: _File, loads: int) -> NDArray[np.datetime64]:
     return np.rint((days - _UNIX_EPOCH_JD) * 86_400_000).astype(np.int64).astype("datetime64[ms]")
 
 
-def _model(
-    file: _File, data: NDArray[np.float64], shape: tuple[int, ...]
-) -> NDArray[np.float64] | None:
-    if getattr(file.find("data/model"), "shape", None):
-        return file.plane("data/model", shape)
-    if getattr(file.find("data/residuals"), "shape", None):
-        with np.errstate(invalid="ignore"):
-            return data - file.plane("data/residuals", shape)
-    return None
-
-
-def _flags(file: _File, shape: tuple[int, ...]) -> dict[str, NDArray[np.bool_]]:
-    """Return each flag set by polarisation, time and channel. A flag on any load counts."""
-    found = {}
-    for name in file.find("data/flags") or ():
-        group = f"data/flags/{name}/data"
-        flagged = file.array(f"{group}/flags", MAX_VALUES).astype(bool)
-        axes = [
-            file.array(f"{group}/axes/data{at}", 100).tobytes().decode()
-            for at in range(flagged.ndim)
-        ]
-        sizes = dict(zip(_AXES, shape, strict=True))
-        if len(set(axes)) < len(axes) or flagged.shape != tuple(map(sizes.get, axes)):
-            raise file.source.refuse(f"the flags {shown(name)} do not match the axes of the data")
-        flagged = flagged.transpose([axes.index(axis) for axis in _AXES if axis in axes])
-        flagged = flagged.reshape([sizes[axis] if axis in axes else 1 for axis in _AXES])
-        found[name] = np.broadcast_to(flagged.any(axis=0), shape[1:])
-    return found
+def _flags(file: _File, name: str, shape: tuple[int, ...], part: _Part) -> NDArray[np.bool_]:
+    """Return a flag set by time and channel, either of which it may lack. Any load's counts."""
+    group = f"data/flags/{name}/data"
+    stored = file.dataset(f"{group}/flags", MAX_VALUES)
+    axes = [
+        file.array(f"{group}/axes/data{at}", 100).tobytes().decode() for at in range(stored.ndim)
+    ]
+    sizes = dict(zip(_AXES, shape, strict=True))
+    if len(set(axes)) < len(axes) or stored.shape != tuple(map(sizes.get, axes)):
+        raise file.source.refuse(f"the flags {shown(name)} do not match the axes of the data")
+    flagged = np.asarray(stored[tuple(part[_AXES.index(axis)] for axis in axes)]).astype(bool)
+    left, wanted = [axis for axis in axes if axis != "pol"], ("load", "time", "freq")
+    flagged = flagged.transpose([left.index(axis) for axis in wanted if axis in left])
+    lacking = tuple(at for at, axis in enumerate(wanted) if axis not in left)
+    return np.asarray(np.expand_dims(flagged, lacking).any(axis=0))
 
 
 def _auxiliary(file: _File, times: int, order: list[int]) -> dict[str, NDArray[Any]]:

@@ -1,5 +1,6 @@
 """Reading one file with the format readers alone, without an archive."""
 
+import dataclasses
 import lzma
 from pathlib import Path
 
@@ -21,7 +22,8 @@ def parse(path, **options):
     """Return what the first reader that recognises a file makes of it, or None."""
     source = source_of(path, **options)
     reader = next((reader for reader in READERS if reader.recognises(source)), None)
-    return reader and reader.read(source)
+    parsed = reader and reader.read(source)
+    return parsed and dataclasses.replace(parsed, spectra=parsed.spectra and list(parsed.spectra))
 
 
 def table(parsed, name):

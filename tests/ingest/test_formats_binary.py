@@ -12,6 +12,8 @@ from astropy_healpix import HEALPix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from edges_archive import Spectra
+from edges_archive.ingest._formats import gsh5
 from edges_archive.store._errors import BadFileError
 from tests.ingest.formats_support import parse, table
 
@@ -141,6 +143,27 @@ def test_gsh5_gives_a_block_per_polarisation(tmp_path):
     assert (yy.unit, yy.aux["polarisation"][0], yy.aux["rack_k"][2]) == ("K", "YY", 302)
     assert yy.time_utc[1] == np.datetime64("2016-09-07T01:00:00")
     assert (parsed.instrument, yy.site.longitude_deg, yy.site.latitude_deg) == ("elsewhere", 90, 0)
+
+
+@pytest.mark.parametrize("axes", ["load pol time freq", "freq time", "time load", "pol"])
+def test_gsh5_comes_in_blocks_with_their_own_flags(tmp_path, monkeypatch, axes):
+    monkeypatch.setattr(gsh5, "_VALUES_AT_ONCE", 8)
+    data = write_gsh5(tmp_path / "a.gsh5", RAW_LOADS, "power")
+    sizes = dict(zip(("load", "pol", "time", "freq"), data.shape, strict=True))
+    stored = np.random.default_rng(3).random([sizes[axis] for axis in axes.split()]) < 0.3
+    with h5py.File(tmp_path / "a.gsh5", "a") as file:
+        file["data/flags/rfi/data/flags"] = stored
+        for at, axis in enumerate(axes.split()):
+            file[f"data/flags/rfi/data/axes/data{at}"] = np.frombuffer(axis.encode(), "S1")
+    letters = "".join(axis[0] for axis in axes.split())
+    expected = np.einsum(f"{letters},lptf->ptf", stored, np.ones(data.shape)) > 0
+    blocks = parse(tmp_path / "a.gsh5").spectra
+    assert [len(block) for block in blocks] == [2, 1, 2, 1]
+    joined = Spectra.join(blocks)
+    np.testing.assert_array_equal(joined.p_noise, data[2].reshape(6, 4))
+    np.testing.assert_array_equal(joined.flags["rfi"], expected.reshape(6, 4))
+    assert joined.aux["rack_k"].tolist() == [300, 301, 302] * 2
+    assert expected.any()
 
 
 def test_gsh5_loads_are_found_by_name(tmp_path):

@@ -171,6 +171,8 @@ def _two_sites(source):
         (lambda source: {}["two\nlines"], "KeyError"),
         (lambda source: source.path.with_name("absent").read_bytes(), "No such file"),
         (lambda source: 3, "returns Spectra or Parsed, not int"),
+        (lambda source: iter([3]), "yields Spectra, not int"),
+        (lambda source: (source.path.with_name("absent").read_text() for _ in "a"), "absent: No"),
         (lambda source: Spectra([1], [1]), "needs its time_utc"),
         (lambda source: Spectra([], [], time_utc=TIMES[0]), "no channels"),
         (_two_sites, "one site"),
