@@ -79,7 +79,10 @@ class Store:
     def locked(self) -> Iterator[None]:
         """Hold the writer lock, waiting for another writer if need be. It dies with its holder."""
         if self.is_release:
-            raise ArchiveError(f"{self.root.parent} is a release, which never changes")
+            raise ArchiveError(
+                f"{self.root.parent} is a release, which never changes; 'release import' brings "
+                "it into an archive of your own"
+            )
         if self.as_of is not None:
             raise ArchiveError(f"the archive as of commit {self.as_of} cannot be changed")
         if self._writer == threading.get_ident():

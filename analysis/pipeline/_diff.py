@@ -62,11 +62,12 @@ class RunDiff:
             yield "Every step's output is identical."
             return
         yield f"First step whose output differs: {self.first_different_step}"
-        if change := self.change_mk:
-            yield f"Final spectrum: {change['rms']:.4g} mK RMS, {change['largest']:.4g} mK at most"
+        # Four digits, and no exponent for the tens of kelvin that other nights can bring.
+        if change := {key: f"{float(f'{mk:.4g}'):g}" for key, mk in self.change_mk.items()}:
+            yield f"Final spectrum: {change['rms']} mK RMS, {change['largest']} mK at most"
             yield (
-                f"After a foreground fit: {change['residual_rms']:.4g} mK RMS, "
-                f"{change['residual_largest']:.4g} mK at most"
+                f"After a foreground fit: {change['residual_rms']} mK RMS, "
+                f"{change['residual_largest']} mK at most"
             )
         yield from _change_lines("Fit", self.fits)
 
