@@ -34,7 +34,7 @@ bench: .venv/.development
 	$(BIN)/python -m benchmarks $(BENCH_OPTIONS)
 
 faults: .venv/.development
-	EDGES_FAULTS=all $(BIN)/pytest tests/reliability $(PYTEST_OPTIONS)
+	EDGES_FAULTS=all $(BIN)/pytest tests/reliability --show-capture=no $(PYTEST_OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,5 @@
 """Storing one file's content: its tables, its problems and its original bytes."""
 
-import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -23,8 +22,6 @@ from edges_archive.store._parquet import to_arrow, write_table
 from edges_archive.store._tables import TABLES
 
 Problems = Sequence[tuple[int | None, str]]
-
-_BLOCK_BYTES = 1 << 20
 
 
 def store_raw(
@@ -128,16 +125,10 @@ def store_problems(root: Path, file_id: str, problems: Problems) -> list[Blob]:
 
 def store_original(root: Path, source: Source, sha256: str) -> Blob:
     """Keep a file verbatim, in bounded memory, refusing one that has changed since it was read."""
-    digest = hashlib.sha256()
     with _disk.scratch_path(root) as copy:
-        with source.path.open("rb") as stream, copy.open("wb") as out:
-            while block := stream.read(_BLOCK_BYTES):
-                digest.update(block)
-                out.write(block)
-            size = out.tell()
-        if digest.hexdigest() != sha256:
+        copied, size = _disk.copy_synced(source.path, copy)
+        if copied != sha256:
             raise source.refuse("changed while it was being read; ingest it again")
-        _disk.sync(copy)
         _disk.move_into_place(copy, root / ORIGINALS / sha256)
     return Blob(table=ORIGINALS, path=f"{ORIGINALS}/{sha256}", sha256=sha256, bytes=size)
 

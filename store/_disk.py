@@ -1,7 +1,7 @@
 """Durable writes. Every change to an archive's files goes through these few functions."""
 
 import contextlib
-import errno
+import hashlib
 import os
 import re
 import uuid
@@ -13,6 +13,18 @@ Buffer = bytes | bytearray | memoryview
 SCRATCH = "tmp"
 # DuckDB keeps a log beside the file that it is writing.
 SCRATCH_PATH = re.compile(rf"{SCRATCH}/[0-9a-f]{{32}}(\.wal)?")
+_COPY_BYTES = 1 << 20
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """A failed read, write or sync names no file, so say which it was."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror:
+            error.filename = error.filename or str(path)
+        raise
 
 
 @contextlib.contextmanager
@@ -22,12 +34,8 @@ def scratch_path(root: Path) -> Iterator[Path]:
     folder.mkdir(exist_ok=True)
     path = folder / uuid.uuid4().hex
     try:
-        yield path
-    except OSError as error:
-        # A failed write names no file. EIO may instead come from a file that is being copied.
-        if error.strerror and error.errno != errno.EIO:
-            error.filename = error.filename or str(path)
-        raise
+        with _naming(path):
+            yield path
     finally:
         with contextlib.suppress(OSError):
             path.unlink()
@@ -35,14 +43,26 @@ def scratch_path(root: Path) -> Iterator[Path]:
 
 def write_synced(path: Path, data: Buffer) -> None:
     """Write a new file and wait until its bytes are on the disk."""
-    try:
-        with path.open("wb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-    except OSError as error:
-        error.filename = error.filename or str(path)
-        raise
+    with _naming(path), path.open("wb") as stream:
+        stream.write(data)
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def copy_synced(source: Path, target: Path) -> tuple[str, int]:
+    """Copy a file to the disk in bounded memory, and return the SHA-256 and size of the copy."""
+    digest = hashlib.sha256()
+    with source.open("rb") as stream, _naming(target), target.open("wb") as copy:
+        while True:
+            with _naming(source):
+                block = stream.read(_COPY_BYTES)
+            if not block:
+                break
+            digest.update(block)
+            copy.write(block)
+        copy.flush()
+        os.fsync(copy.fileno())
+        return digest.hexdigest(), copy.tell()
 
 
 def sync(path: Path) -> None:
@@ -51,10 +71,8 @@ def sync(path: Path) -> None:
         return
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    except OSError as error:
-        error.filename = error.filename or str(path)
-        raise
+        with _naming(path):
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
 

@@ -1,6 +1,5 @@
 """The journal: a hash chain of records, with its head noted outside it."""
 
-import contextlib
 import hashlib
 import logging
 from pathlib import Path
@@ -11,7 +10,7 @@ import msgspec
 from edges_archive.store import _disk
 from edges_archive.store._blobs import BLOB_PATH
 from edges_archive.store._entries import Product, Reading, Record
-from edges_archive.store._errors import DamageError, one_line
+from edges_archive.store._errors import ArchiveError, DamageError, one_line
 from edges_archive.store._state import State
 
 JOURNAL = "journal"
@@ -123,10 +122,15 @@ def append(root: Path, state: State, record: Record) -> None:
     _disk.write_atomic(root, name, data)
     try:
         _disk.sync(root / JOURNAL)
-    except OSError:
+    except OSError as error:
         # A commit that may not be durable is not acknowledged.
-        with contextlib.suppress(OSError):
+        try:
             (root / name).unlink()
+        except OSError:
+            raise ArchiveError(
+                f"{one_line(error)}; commit {record.sequence} is whole, but can be neither synced "
+                "nor taken back, so put that right and repeat the command"
+            ) from error
         raise
     state.apply(decoded, sha256)
     _note_head(root, state)

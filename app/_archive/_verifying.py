@@ -55,8 +55,11 @@ def verify_release(store: Store, progress: "Progress | None") -> Verification:
     try:
         verdict = _bag.verify_release(store.root.parent, progress)
         causes = dict.fromkeys(verdict.missing, "is missing")
-        causes |= dict.fromkeys(verdict.changed, "does not match its recorded SHA-256")
-        causes |= dict.fromkeys(verdict.extra, "is not in the release's manifests")
+        # Nothing vouches for the tag manifest, so a cause names both sides of a disagreement.
+        causes |= {p: f"does not match {_bag.manifest_of(p)}" for p in verdict.changed}
+        causes |= {p: f"is not listed in {_bag.manifest_of(p)}" for p in verdict.extra}
+        if _bag.TAG_MANIFEST in verdict.changed:
+            causes[_bag.TAG_MANIFEST] = "is cut short or garbled"
     except DamageError:
         if not marker and not records:
             raise

@@ -56,6 +56,11 @@ def manifest_bytes(hashes: Mapping[str, str]) -> bytes:
     return "".join(f"{hashes[path]}  {path}\n" for path in sorted(hashes)).encode()
 
 
+def manifest_of(path: str) -> str:
+    """Return the manifest that should list a file."""
+    return MANIFEST if path.startswith(f"{PAYLOAD}/") else TAG_MANIFEST
+
+
 def info_bytes(summary: Summary, payload_sizes: list[int]) -> bytes:
     """Return ``bag-info.txt``. It has no date of bagging, so that two builds are equal."""
     about = summary.metadata
@@ -88,10 +93,9 @@ def verify_release(folder: Path, progress: Progress | None = None) -> Verdict:
     verdict.missing = sorted({*listed, DECLARATION, MANIFEST, TAG_MANIFEST, SUMMARY} - found.keys())
     total, done = sum(size or 0 for size in found.values()), 0
     for path, size in found.items():
-        manifest = MANIFEST if path.startswith(f"{PAYLOAD}/") else TAG_MANIFEST
         if path not in listed and path != TAG_MANIFEST:
             # With its manifest gone, nothing can be said about a file.
-            verdict.extra += [path] if found.get(manifest) is not None else []
+            verdict.extra += [path] if found.get(manifest_of(path)) is not None else []
         elif size is not None and (sha256 := file_sha256(folder / path)) == listed.get(
             path, sha256
         ):

@@ -1,6 +1,5 @@
 """Copying a stored file between archives, checking it on the way."""
 
-import hashlib
 from pathlib import Path
 
 from edges_archive.store import _disk
@@ -22,14 +21,7 @@ def copy_blob(source_root: Path, blob: Blob, target_root: Path) -> None:
     source = blob_path(source_root, blob)
     if not source.is_file():
         raise damaged(source_root, blob, "is missing")
-    digest = hashlib.sha256()
     with _disk.scratch_path(target_root) as temporary:
-        with source.open("rb") as stream, temporary.open("wb") as copy:
-            while chunk := stream.read(1 << 20):
-                digest.update(chunk)
-                copy.write(chunk)
-            size = copy.tell()
-        if (digest.hexdigest(), size) != (blob.sha256, blob.bytes):
+        if _disk.copy_synced(source, temporary) != (blob.sha256, blob.bytes):
             raise damaged(source_root, blob, "does not match its recorded SHA-256")
-        _disk.sync(temporary)
         _disk.move_into_place(temporary, target_root / blob.path)

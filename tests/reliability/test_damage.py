@@ -323,14 +323,18 @@ def test_a_release_is_verified_without_a_write_and_never_repaired(sound, tmp_pat
         harm(whole / path, how)
         try:
             found = {damage.path: damage for damage in Archive(whole).verify().damaged}
+            if path == "tagmanifest-sha256.txt" and path not in found:
+                # It has no hash of its own, so it is named as one side of a disagreement.
+                path = next(name for name, damage in found.items() if path in damage.cause)
             assert "release again" in found[path].remedy
             assert not path.startswith("data/tables") or found[path].runs == ("tiny@1",)
         finally:
-            (whole / path).write_bytes(before[path])
+            (whole / fault[0]).write_bytes(before[fault[0]])
 
     faults = [(path, how) for path in one_of_each_kind(whole) for how in HARMS]
     for fault in [("bagit.txt", "delete"), ("data/archive.toml", "delete")]:
         check(fault)
+    check(("tagmanifest-sha256.txt", "flip"))
     sweep("damage to a release", faults, check, few=20)
 
 

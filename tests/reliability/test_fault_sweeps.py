@@ -96,8 +96,10 @@ def test_a_failed_call_is_one_line_and_changes_nothing(scenario, sweep, caplog):
         except (OSError, ArchiveError) as error:
             assert os.strerror(code) in one_line(error)  # noqa: PT017
             assert str(folder) in one_line(error)  # noqa: PT017
-            # Finished days are kept, and a release is whole if it is there. Nothing else lands.
-            assert scenario.name == "ingest" or holdings(folder) == scenario.held[0]
+            # Finished days are kept, and a release is whole if it is there. Nothing else lands,
+            # unless the disk refuses even to take a commit back, and the message says so.
+            is_stuck = "neither synced nor taken back" in one_line(error)
+            assert scenario.name == "ingest" or is_stuck or holdings(folder) == scenario.held[0]
             assert lasting or not list(folder.glob("archive/tmp/*"))
             scenario.check_interrupted(folder)
         else:
