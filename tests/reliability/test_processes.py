@@ -184,7 +184,12 @@ def test_a_worker_that_dies_while_handing_over_a_large_result_hangs_nothing():
 
 def test_a_real_write_limit_is_one_line_and_leaves_the_archive(tiny, tmp_path):
     def limited(size):
-        return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))}
+        # Bytecode and coverage files would be cut short too.
+        kept = {key: text for key, text in os.environ.items() if not key.startswith("COV")}
+        return {
+            "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
+            "env": kept | {"PYTHONDONTWRITEBYTECODE": "1"},
+        }
 
     (tmp_path / "raw" / "antenna.s1p").write_text("# MHz S RI R 50\n50 0.1 0.2\n60 0.1 0.2\n")
     before, arguments = contents(tiny.path), ("ingest", tiny.path, tmp_path / "raw" / "antenna.s1p")

@@ -10,6 +10,7 @@ from edges_archive import Archive, ArchiveError
 from edges_archive.analysis.pipeline import steps
 from edges_archive.analysis.pipeline.steps import _spectra
 from edges_archive.store._store import FORMAT_VERSION
+from edges_archive.store._tables import TABLES
 from tests import fixtures
 from tests.reliability import step_numbers
 from tests.reliability.scenarios import contents
@@ -80,6 +81,8 @@ def test_no_steps_numbers_change_under_the_same_version(fixed_inputs):
     assert step_numbers.changed(found, record) == [], "give the first of these a new version"
     assert found.keys() == record.keys(), "run make docs"
     assert set(steps.__all__) <= {lineage.split()[0] for lineage in found}
+    # An undeclared table would pass for a plug-in's, with no units and no page in the manual.
+    assert {name.split(".")[0] for columns in found.values() for name in columns} <= TABLES.keys()
 
 
 def test_a_change_of_a_hundredth_of_a_millikelvin_is_noticed(tmp_path, monkeypatch):
