@@ -11,13 +11,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, days, nights
+from benchmarks import commands, cores, days, nights
 from benchmarks.figures import table
 from benchmarks.setting import PEER, Setting
 
 SECTIONS = {
     "commands": commands.measure,
     "days": days.measure,
+    "cores": cores.measure,
     "queries": nights.measure_queries,
     "growth": nights.measure_growth,
 }
@@ -50,7 +51,7 @@ def main() -> int:
     options = _options()
     shared = Path(os.environ.get("EDGES_SHARED", _SHARED))
     sections = options.sections or list(SECTIONS)
-    if {"commands", "days"}.intersection(sections) and not (shared / "data").is_dir():
+    if {"commands", "days", "cores"}.intersection(sections) and not (shared / "data").is_dir():
         sys.exit(f"the reference data are not in {shared}; set EDGES_SHARED")
     # Unwind on being told to stop, so that the gigabytes are deleted.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))

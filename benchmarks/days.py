@@ -14,7 +14,7 @@ from benchmarks.setting import Setting
 CAMPAIGN_DAYS = 138
 _INPUTS = ("b18/lab", "b18/antenna", "beam", "sky/haslam_408MHz_nside64_galactic.fits")
 # One simulated night is noisier than B18's cut allows, so the cut is made but lets it pass.
-_B18 = ("b18", "--set", "night_rms.threshold=1")
+B18 = ("b18", "--set", "night_rms.threshold=1")
 # Each of these changes which cycles are kept, in every night.
 _CHANGES = {
     "threshold": ("--set", "fm.threshold=190"),
@@ -43,17 +43,15 @@ def measure(setting: Setting) -> Iterator[Figure]:
         sys.exit(f"{setting.work} lacks room for {setting.days} days; see --work and --days")
     peer = setting.peer()
     say(f"simulating {setting.days + 1} days")
-    *days, extra = _simulate(setting, "raw", "--days", setting.days + 1)
-    (short,) = _simulate(setting, "short", "--cycles", 40)
-    base = setting.work / "base"
-    command("ingest", base, *(setting.shared / "data" / name for name in _INPUTS))
+    *days, extra = simulate(setting, "raw", "--days", setting.days + 1)
+    (short,) = simulate(setting, "short", "--cycles", 40)
+    base = base_archive(setting)
     say("warming up both programs")
     script = (peer, setting.shared / "tools" / "peer_day.py", setting.work / "peer.csv")
     execute(*script, short)
     command("ingest", clone(base, setting.work / "scratch"), short)
-    command("run", setting.work / "scratch", *_B18, "--skip", "night_rms")
+    command("run", setting.work / "scratch", *B18, "--skip", "night_rms")
     small, large = _size(setting, base, days[:1]), _size(setting, base, days)
-    cores = list(_two_cores(setting, base, short, days, small, large))
     apart = best_of(setting.repeats, lambda: _ingest_apart(setting, base, days))
     added = [_add(setting, size.archive, extra) for size in (small, large)]
     # Last, because its memory pushes the raw files out of a small machine's cache.
@@ -62,12 +60,18 @@ def measure(setting: Setting) -> Iterator[Figure]:
     yield Figure("Baseline: edges-analysis on one day", baseline.cpu_s, "CPU s")
     yield Figure("Baseline: its peak memory", baseline.peak_mb, "MB")
     yield from _speeds(baseline, small, large, len(days))
-    yield from cores
     yield from _resources(small, large, days)
     yield from _growth(small, large, apart, added, len(days))
 
 
-def _simulate(setting: Setting, name: str, *options: object) -> list[Path]:
+def base_archive(setting: Setting) -> Path:
+    """Return an archive with all that ``b18`` needs but the days."""
+    command("ingest", setting.work / "base", *(setting.shared / "data" / name for name in _INPUTS))
+    return setting.work / "base"
+
+
+def simulate(setting: Setting, name: str, *options: object) -> list[Path]:
+    """Write raw days into a new folder."""
     tool = setting.shared / "tools" / "make_field_days.py"
     execute(sys.executable, tool, setting.work / name, *options)
     return sorted((setting.work / name).glob("*.acq"))
@@ -79,15 +83,15 @@ def _size(setting: Setting, base: Path, days: list[Path]) -> _Size:
     shutil.rmtree(setting.work / "scratch", ignore_errors=True)
 
     ingest, ingest_on_two = _timed(setting, base, ingested, "ingest", *days)
-    run, run_on_two = _timed(setting, ingested, done, "run", *_B18)
+    run, run_on_two = _timed(setting, ingested, done, "run", *B18)
     changes = {
-        name: _timed(setting, done, setting.work / "scratch", "run", *_B18, *change, most=1)[0]
+        name: _timed(setting, done, setting.work / "scratch", "run", *B18, *change, most=1)[0]
         for name, change in _CHANGES.items()
     }
     for name, cost in changes.items():
         if _kept(cost) == _kept(run):
             sys.exit(f"the new {name} kept the same cycles, so it measures nothing")
-    unchanged = best_of(setting.repeats, lambda: command("run", done, *_B18))
+    unchanged = best_of(setting.repeats, lambda: command("run", done, *B18))
     stored_bytes = size_bytes(ingested) - size_bytes(base)
     return _Size(done, ingest, ingest_on_two, run, run_on_two, changes, unchanged, stored_bytes)
 
@@ -101,26 +105,6 @@ def _timed(
         for _ in range(setting.repeats)
     ]
     return [best(costs) for costs in zip(*rounds, strict=True)]
-
-
-def _two_cores(
-    setting: Setting, base: Path, short: Path, days: list[Path], small: _Size, large: _Size
-) -> Iterator[Figure]:
-    """Start-up takes a second on any number of cores, so take off that of a smaller job."""
-    ingested, scratch, more = setting.work / "ingested", setting.work / "scratch", len(days)
-    little = _timed(setting, base, ingested, "ingest", short)
-    pair = _timed(setting, base, ingested, "ingest", *days[:2])
-    pair_run = _timed(setting, ingested, scratch, "run", *_B18)
-    for name, (one, two), less, (start_one, start_two) in (
-        ("ingest of one file", (small.ingest, small.ingest_on_two), "40 cycles", little),
-        (f"ingest of {more} days", (large.ingest, large.ingest_on_two), "2 days", pair),
-        (f"b18 on {more} days", (large.run, large.run_on_two), "2 days", pair_run),
-    ):
-        note = f"{one.wall_s:.1f} s and {two.wall_s:.1f} s"
-        yield Figure(f"Two cores over one: {name}", one.wall_s / two.wall_s, note=note)
-        one_s, two_s = one.wall_s - start_one.wall_s, two.wall_s - start_two.wall_s
-        note = f"{one_s:.1f} s and {two_s:.1f} s"
-        yield Figure(f"The same, beyond the first {less}", one_s / two_s, at_least=1.7, note=note)
 
 
 def _ingest_apart(setting: Setting, base: Path, days: list[Path]) -> Cost:
@@ -138,7 +122,7 @@ def _kept(cost: Cost) -> list[str]:
 def _add(setting: Setting, archive: Path, day: Path) -> Cost:
     def attempt() -> Cost:
         copy = clone(archive, setting.work / "scratch")
-        return command("ingest", copy, day, "--workers", 1) + command("run", copy, *_B18)
+        return command("ingest", copy, day, "--workers", 1) + command("run", copy, *B18)
 
     return best_of(setting.repeats, attempt)
 

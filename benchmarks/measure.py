@@ -64,7 +64,8 @@ def best(costs: Sequence[Cost]) -> Cost:
 def clone(archive: Path, copy: Path) -> Path:
     """Copy an archive over ``copy``. Its files never change, so links to them will do."""
     shutil.rmtree(copy, ignore_errors=True)
-    return Path(shutil.copytree(archive, copy, copy_function=os.link))
+    unshared = shutil.ignore_patterns("writer.lock")
+    return Path(shutil.copytree(archive, copy, copy_function=os.link, ignore=unshared))
 
 
 def size_bytes(folder: Path) -> int:
