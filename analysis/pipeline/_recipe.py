@@ -63,6 +63,8 @@ class Recipe:
             self._select(keys, f"--set {SELECT}")
             return
         if "step" not in keys:
+            if name not in self.steps and keys.keys() & {"after", "before"}:
+                raise RecipeError(f"to add the step {name!r}, also --set {name}.step=FUNCTION")
             self._known(name)
         self._merge(name, {key: value for key, value in keys.items() if "." not in key})
         for dotted in (key for key in keys if "." in key):

@@ -207,9 +207,8 @@ def find_step(name: str) -> Step:
 
     offered = entry_points(group=ENTRY_POINTS)
     if name not in offered.names:
-        raise RecipeError(
-            f"no step function {name!r}; {suggest(name, {*REGISTRY, *offered.names})}"
-        )
+        nearest = suggest(name, {*REGISTRY, *offered.names})
+        raise RecipeError(f"no step function {name!r} (your own need --plugin FILE.py); {nearest}")
     try:
         found = offered[name].load()
     except Exception as error:

@@ -142,4 +142,5 @@ def test_the_command_loads_a_plugin_file_and_sends_it_to_workers(tiny, tmp_path)
     )
     (row,) = cli_rows(tiny.path, "SELECT avg(temperature_k) AS level FROM final_spectra")
     assert float(row["level"]) == pytest.approx(2 * before)
-    assert "no step function 'double'" in cli("reproduce", tiny.path, "tiny", status=1).stderr
+    refusal = cli("reproduce", tiny.path, "tiny", status=1).stderr
+    assert "no step function 'double' (your own need --plugin" in refusal

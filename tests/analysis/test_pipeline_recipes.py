@@ -98,6 +98,7 @@ def test_a_recipe_typed_on_windows_reads_the_same(tmp_path, encoding, newline):
         ({"rfi.view": "final_spectra"}, "more than one step"),
         ({"dicke.across_nights": True}, "average each night first"),
         ({"selection.step": "adc"}, "cannot name a step"),
+        ({"sun.after": "adc"}, "also --set sun.step=FUNCTION"),
     ],
 )
 def test_a_wrong_setting_is_refused_by_name(settings, message):
