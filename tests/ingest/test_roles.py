@@ -97,7 +97,7 @@ def test_the_files_of_an_observation_share_it(path, kind, expected):
     ],
 )
 def test_edges3_sweeps(label, expected):
-    found = role(f"/root/2022_319_14_{label}.s1p", "vna")
+    found = role(f"/disk/2022_319_14_{label}.s1p", "vna")
     assert picked(found, "source", "sweep") == expected
     assert picked(found, "sweep_set", "time_utc") == ("2022_319_14", "2022-11-15T14:00:00")
 
