@@ -127,7 +127,8 @@ def test_sigkill_at_random_moments(name, inputs, tmp_path, sweep):
 
     # Evenly on a logarithmic scale, since the writes come in bursts between slow imports.
     chance, statuses = random.Random(name), []
-    longest = {"clean": -0.7, "release build": 0.5}.get(name, 0.2)
+    # The quick test's only kill must come before even a fast machine has finished.
+    longest = {"clean": -0.7, "release build": 0.5}.get(name, 0.2) if EXHAUSTIVE else -0.7
     sweep(f"{name}: SIGKILL", [10 ** chance.uniform(-3, longest) for _ in range(10)], check, few=1)
     assert -signal.SIGKILL in statuses
 
