@@ -67,13 +67,14 @@ class Selector:
         """
         is_raw = view == "integrations"
         # In the same scan, since a second would open every file again.
-        kinds = [f"list(DISTINCT coalesce({name}, 'unknown'))" for name in _UNMIXED if is_raw]
+        unmixed = _UNMIXED if to_average and is_raw else ()
+        kinds = [f"list(DISTINCT coalesce({name}, ''))" for name in unmixed]
         columns = ["night::VARCHAR", "file_id", f"list({'cycle' if is_raw else 'block'})", *kinds]
         found = self._fetch(view, ", ".join(columns), where, "GROUP BY ALL ORDER BY 1, 2", label)
-        if to_average and is_raw:
-            for position, name in enumerate(_UNMIXED, 3):
-                _refuse_mixture(name, sorted({one for row in found for one in row[position]}))
-        elif to_average and found:
+        for position, name in enumerate(unmixed, 3):
+            values = {one or "unknown" for row in found for one in row[position]}
+            _refuse_mixture(name, sorted(values))
+        if to_average and found and not is_raw:
             self._refuse_twins(view, where)
         return [
             BoundRows(

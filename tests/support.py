@@ -12,6 +12,19 @@ import numpy as np
 REPOSITORY = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("EDGES_SHARED", REPOSITORY.parent / "shared"))
 COMMAND = Path(sys.executable).with_name("edges-archive")
+METADATA = {
+    "title": "B18 nightly spectra",
+    "version": "1.0",
+    "license": "CC-BY-4.0",
+    "publication_date": "2026-03-01",
+    "creators": [{"name": "Example Collaboration"}],
+}
+
+
+def contents(folder):
+    """Return every file's bytes."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def cli(*arguments, status=0, **options):

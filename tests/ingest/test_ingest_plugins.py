@@ -11,16 +11,8 @@ from astropy.utils import iers
 from edges_archive import ArchiveError, Spectra, reader
 from edges_archive.analysis import Site
 from edges_archive.ingest import Parsed, _ingest, _integrations, _plugins
-from tests.ingest.ingest_support import (
-    commits,
-    contents,
-    new_archive,
-    one,
-    put,
-    rows,
-    sweep,
-)
-from tests.support import cli, columns
+from tests.ingest.ingest_support import commits, new_archive, one, put, rows, sweep
+from tests.support import cli, columns, contents
 
 PLUGIN = """
 import numpy as np
@@ -128,6 +120,20 @@ def test_polarisations_in_several_blocks_are_cycles_of_their_own(archive, tmp_pa
         "WHERE channel = 0 AND instrument = 'dipole' ORDER BY cycle"
     )
     assert rows(archive, query) == [(name, k) for name in ("XX", "YY") for k in data[:, 0]]
+
+
+def test_an_empty_polarisation_mixes_with_an_absent_one_and_a_named_one_does_not(archive, tmp_path):
+    def read(source):
+        aux = [{}, {"polarisation": ""}, {"polarisation": "XX"}][at := int(source.name)]
+        return Spectra(FREQ_MHZ, [SKY_K], time_utc=TIMES[at], aux=aux)
+
+    reading(read)
+    archive.ingest(put(tmp_path / "disk", {str(at): b"mine" + b"!" * at for at in range(3)}))
+    (tmp_path / "all.toml").write_text('[select]\nwhere = "true"\n[average_cycles]\n')
+    with pytest.raises(ArchiveError, match="mixes the polarisations XX, unknown;"):
+        archive.run(tmp_path / "all.toml", workers=1)
+    unnamed = "polarisation IS DISTINCT FROM 'XX'"
+    assert archive.run(tmp_path / "all.toml", where=unnamed, workers=1).cycles_kept == 2
 
 
 def test_an_edited_reader_reads_again_and_repeats_follow(archive, tmp_path):
