@@ -22,7 +22,7 @@ from typing import IO, Any
 from edges_archive.ingest._found import Found, Outcome, as_text, refused, skipped
 from edges_archive.ingest._roles import is_ignored
 from edges_archive.ingest._walk import IGNORED
-from edges_archive.store._disk import SCRATCH
+from edges_archive.store._disk import SCRATCH, naming
 from edges_archive.store._errors import BadFileError, one_line
 from edges_archive.store._text import printable
 
@@ -190,10 +190,9 @@ class _Sink:
     @contextlib.contextmanager
     def _ours(self) -> Iterator[None]:
         try:
-            yield
+            with naming(self._folder):
+                yield
         except Exception as error:
-            if isinstance(error, OSError) and error.strerror:
-                error.filename = error.filename or str(self._folder)
             self.failure = error
             raise
 

@@ -13,6 +13,7 @@ from edges_archive.ingest._formats import READERS, why_unread
 from edges_archive.ingest._found import Found, Outcome, refused, skipped, unwanted
 from edges_archive.ingest._known import Known
 from edges_archive.ingest._reader import HEAD_BYTES, Reader, ReadOptions, Source
+from edges_archive.store import _disk
 from edges_archive.store._entries import Reading, Role
 from edges_archive.store._errors import BadFileError, one_line
 from edges_archive.store._hashes import file_sha256
@@ -258,6 +259,5 @@ def _blame(job: Job, found: Found, error: OSError) -> Outcome:
             file_sha256(found.path)
         except OSError as own:
             return refused(found, own.strerror or one_line(own))
-    if error.strerror:
-        error.filename = error.filename or str(job.root)
-    raise error
+    with _disk.naming(job.root):
+        raise error

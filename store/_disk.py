@@ -17,7 +17,7 @@ _COPY_BYTES = 1 << 20
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """A failed read, write or sync names no file, so say which it was."""
     try:
         yield
@@ -34,7 +34,7 @@ def scratch_path(root: Path) -> Iterator[Path]:
     folder.mkdir(exist_ok=True)
     path = folder / uuid.uuid4().hex
     try:
-        with _naming(path):
+        with naming(path):
             yield path
     finally:
         with contextlib.suppress(OSError):
@@ -43,7 +43,7 @@ def scratch_path(root: Path) -> Iterator[Path]:
 
 def write_synced(path: Path, data: Buffer) -> None:
     """Write a new file and wait until its bytes are on the disk."""
-    with _naming(path), path.open("wb") as stream:
+    with naming(path), path.open("wb") as stream:
         stream.write(data)
         stream.flush()
         os.fsync(stream.fileno())
@@ -52,9 +52,9 @@ def write_synced(path: Path, data: Buffer) -> None:
 def copy_synced(source: Path, target: Path) -> tuple[str, int]:
     """Copy a file to the disk in bounded memory, and return the SHA-256 and size of the copy."""
     digest = hashlib.sha256()
-    with source.open("rb") as stream, _naming(target), target.open("wb") as copy:
+    with source.open("rb") as stream, naming(target), target.open("wb") as copy:
         while True:
-            with _naming(source):
+            with naming(source):
                 block = stream.read(_COPY_BYTES)
             if not block:
                 break
@@ -71,7 +71,7 @@ def sync(path: Path) -> None:
         return
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        with _naming(path):
+        with naming(path):
             os.fsync(descriptor)
     finally:
         os.close(descriptor)
