@@ -35,11 +35,6 @@ def put(folder, files):
     return folder
 
 
-def contents(folder):
-    files = (path for path in folder.rglob("*") if path.is_file())
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
-
-
 def new_archive(folder):
     return Archive(folder / "archive", create=True)
 

@@ -15,17 +15,8 @@ import pytest
 
 from edges_archive.ingest import _containers, _ingest
 from edges_archive.store import _disk
-from tests.ingest.ingest_support import (
-    acq,
-    commits,
-    contents,
-    new_archive,
-    one,
-    paths,
-    put,
-    rows,
-    sweep,
-)
+from tests.ingest.ingest_support import acq, commits, new_archive, one, paths, put, rows, sweep
+from tests.support import contents
 
 MEMBERS = {"lab/S11/HotLoad02/Open01.s1p": sweep(), "lab/day é.acq": acq(range(3))}
 

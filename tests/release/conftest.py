@@ -8,8 +8,9 @@ import requests
 
 from edges_archive import Archive
 from edges_archive.ingest._fetch import _http
-from tests.release.release_support import METADATA, front_page
+from tests.release.release_support import front_page
 from tests.release.zenodo_stand_in import TOKEN, StandIn
+from tests.support import METADATA
 
 
 @pytest.fixture(autouse=True)

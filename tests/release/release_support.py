@@ -17,14 +17,8 @@ from typer.testing import CliRunner
 from edges_archive._cli import app
 from edges_archive.release import _report
 from edges_archive.release._bundle import _build
+from tests.support import METADATA, contents
 
-METADATA = {
-    "title": "B18 nightly spectra",
-    "version": "1.0",
-    "license": "CC-BY-4.0",
-    "publication_date": "2026-03-01",
-    "creators": [{"name": "Example Collaboration"}],
-}
 # ORCID's own sample number, on a placeholder.
 FULL_METADATA = METADATA | {
     "title": 'Nights: "real" & <b>café</b>',
@@ -57,10 +51,7 @@ def command(*arguments):
 
 def tree(folder):
     """Return the SHA-256 of every file under a folder."""
-    files = (path for path in folder.rglob("*") if path.is_file())
-    return {
-        p.relative_to(folder).as_posix(): hashlib.sha256(p.read_bytes()).hexdigest() for p in files
-    }
+    return {path: hashlib.sha256(data).hexdigest() for path, data in contents(folder).items()}
 
 
 def flip(path, position=None):

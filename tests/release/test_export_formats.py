@@ -14,16 +14,8 @@ from edges_archive import ArchiveError, QueryError, SelectionError, Spectra, rea
 from edges_archive.analysis import Site
 from edges_archive.ingest import _plugins
 from edges_archive.release._export import _export, _tables, write_csv, write_fits
-from tests.ingest.ingest_support import (
-    acq,
-    contents,
-    cycle_integers,
-    new_archive,
-    one,
-    put,
-    rows,
-)
-from tests.support import cli, columns, read_csv
+from tests.ingest.ingest_support import acq, cycle_integers, new_archive, one, put, rows
+from tests.support import cli, columns, contents, read_csv
 
 POWERS = 10 ** (-np.array([cycle_integers(n) for n in range(10)]) / 1e6)
 Q = (POWERS[:, 0] - POWERS[:, 1]) / (POWERS[:, 2] - POWERS[:, 1])

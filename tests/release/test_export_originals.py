@@ -4,15 +4,8 @@ import pytest
 
 from edges_archive import ArchiveError, DamageError, SelectionError
 from edges_archive.store._entries import Occurrence, Omission
-from tests.ingest.ingest_support import (
-    acq,
-    contents,
-    new_archive,
-    one,
-    put,
-    sweep,
-)
-from tests.support import cli
+from tests.ingest.ingest_support import acq, new_archive, one, put, sweep
+from tests.support import cli, contents
 
 FILES = {"disk/a/cut.acq": acq(range(3))[:-30] + b"\0" * 9, "disk/é [1].s1p": sweep()}
 

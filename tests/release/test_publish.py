@@ -14,7 +14,6 @@ from edges_archive import Archive, ArchiveError, DamageError, TransferError
 from edges_archive.release._zenodo import _packs
 from tests.release.release_support import (
     FULL_METADATA,
-    METADATA,
     check_bag_and_datacite,
     check_cff,
     command,
@@ -22,6 +21,7 @@ from tests.release.release_support import (
     tree,
 )
 from tests.release.zenodo_stand_in import RDM, TOKEN
+from tests.support import METADATA
 
 CITING = {"CITATION.cff", "README.md", "bag-info.txt", "datacite.json", "release.json"}
 

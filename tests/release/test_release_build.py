@@ -20,7 +20,6 @@ from edges_archive.release._bundle._metadata import read_metadata
 from edges_archive.store import _disk
 from tests.release.release_support import (
     FULL_METADATA,
-    METADATA,
     check_bag_and_datacite,
     check_cff,
     command,
@@ -29,7 +28,7 @@ from tests.release.release_support import (
     reseal,
     tree,
 )
-from tests.support import cli, columns, read_csv
+from tests.support import METADATA, cli, columns, read_csv
 
 SPECTRUM = "SELECT freq_mhz, temperature_k FROM final_spectra WHERE run = '{}' ORDER BY 1"
 

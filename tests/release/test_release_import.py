@@ -15,8 +15,8 @@ from edges_archive.store._entries import Omission, Product, Reading, Retraction,
 from edges_archive.store._parquet import read_table, write_table
 from edges_archive.store._state import State
 from edges_archive.store._store import Store
-from tests.release.release_support import METADATA, flip, reseal, tree
-from tests.support import cli, columns
+from tests.release.release_support import flip, reseal, tree
+from tests.support import METADATA, cli, columns
 
 FIELD = {"skip": ["beam", "night_rms"], "workers": 1}
 VARIED = {"settings": {"night_rfi.threshold": 2.5}, "workers": 1}

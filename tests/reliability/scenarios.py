@@ -9,16 +9,10 @@ from edges_archive import Archive
 from edges_archive.ingest import _acq
 from edges_archive.store._entries import Product
 from edges_archive.store._store import Store
+from tests.support import METADATA, contents
 from tests.tiny import RECIPE, write_day
 
 DAYS = 2
-METADATA = {
-    "title": "Simulated nights",
-    "version": "1",
-    "license": "CC0-1.0",
-    "publication_date": "2026-01-01",
-    "creators": [{"name": "Example Collaboration"}],
-}
 SWEEP = "# MHz S RI R 50\n50 0.1 0.2\n75 0.2 0.1\n100 0.1 -0.1\n"
 
 
@@ -29,12 +23,6 @@ def write_inputs(folder, days=DAYS):
     (folder / "raw" / "antenna.s1p").write_text(SWEEP)
     (folder / "tiny.toml").write_text(RECIPE)
     return folder
-
-
-def contents(folder):
-    """Return every file's bytes."""
-    files = (path for path in folder.rglob("*") if path.is_file())
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
 def holdings(folder):

@@ -9,8 +9,8 @@ from edges_archive import Archive, ArchiveError, DamageError, step
 from edges_archive.analysis.pipeline import _step
 from edges_archive.store._store import Store
 from tests.reliability import EXHAUSTIVE
-from tests.reliability.scenarios import METADATA, contents, holdings
-from tests.support import rows
+from tests.reliability.scenarios import holdings
+from tests.support import METADATA, contents, rows
 
 pytestmark = pytest.mark.real_writes
 

@@ -14,7 +14,8 @@ from edges_archive.store import _disk, _journal
 from edges_archive.store._errors import one_line
 from edges_archive.store._store import Store
 from tests.reliability.disk import Failing, Platter, fingerprint, intercepted, lay_out
-from tests.reliability.scenarios import COMMANDS, Scenario, contents, holdings, last_commit
+from tests.reliability.scenarios import COMMANDS, Scenario, holdings, last_commit
+from tests.support import contents
 
 pytestmark = pytest.mark.real_writes
 

@@ -6,8 +6,8 @@ import zipfile
 import pytest
 
 from edges_archive import Archive, ArchiveError, DamageError, SelectionError
-from tests.reliability.scenarios import METADATA, SWEEP, contents, last_commit
-from tests.support import rows, value
+from tests.reliability.scenarios import SWEEP, last_commit
+from tests.support import METADATA, contents, rows, value
 from tests.tiny import CYCLES, write_day
 
 pytestmark = pytest.mark.usefixtures("quick")

@@ -18,8 +18,8 @@ import tomli_w
 from edges_archive import Archive, ArchiveError
 from edges_archive.analysis.pipeline._workers import run_tasks
 from tests.reliability import EXHAUSTIVE
-from tests.reliability.scenarios import METADATA, Scenario, contents, holdings
-from tests.support import COMMAND, cli, value
+from tests.reliability.scenarios import Scenario, holdings
+from tests.support import COMMAND, METADATA, cli, contents, value
 
 pytestmark = pytest.mark.real_writes
 

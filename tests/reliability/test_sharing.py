@@ -13,8 +13,7 @@ from edges_archive import Archive, QueryError
 from edges_archive.catalog import _file
 from edges_archive.store._entries import StepRecord
 from edges_archive.store._store import Store
-from tests.reliability.scenarios import contents
-from tests.support import value
+from tests.support import contents, value
 from tests.tiny import CYCLES, write_day
 
 pytestmark = pytest.mark.real_writes

@@ -13,8 +13,7 @@ from edges_archive.store._store import FORMAT_VERSION
 from edges_archive.store._tables import TABLES
 from tests import fixtures
 from tests.reliability import step_numbers
-from tests.reliability.scenarios import contents
-from tests.support import cli, rows, value
+from tests.support import cli, contents, rows, value
 from tests.tiny import write_day
 
 
