@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.figures import ABOUT_THE_SAME, Figure
-from benchmarks.measure import Cost, best, best_of, clone, command, execute, say, size_bytes
+from benchmarks.measure import Cost, best_of, clone, command, execute, say, size_bytes
 from benchmarks.setting import Setting
 
 CAMPAIGN_DAYS = 138
@@ -82,10 +82,16 @@ def _size(setting: Setting, base: Path, days: list[Path]) -> _Size:
     ingested, done = setting.work / "ingested", setting.work / f"days-{len(days)}"
     shutil.rmtree(setting.work / "scratch", ignore_errors=True)
 
-    ingest, ingest_on_two = _timed(setting, base, ingested, "ingest", *days)
-    run, run_on_two = _timed(setting, ingested, done, "run", *B18)
+    def timed(source: Path, copy: Path, verb: str, *arguments: object, workers: int = 1) -> Cost:
+        options = (*arguments, "--workers", workers)
+        return best_of(setting.repeats, lambda: command(verb, clone(source, copy), *options))
+
+    ingest_on_two = timed(base, ingested, "ingest", *days, workers=2)
+    ingest = timed(base, ingested, "ingest", *days)
+    run_on_two = timed(ingested, done, "run", *B18, workers=2)
+    run = timed(ingested, done, "run", *B18)
     changes = {
-        name: _timed(setting, done, setting.work / "scratch", "run", *B18, *change, most=1)[0]
+        name: timed(done, setting.work / "scratch", "run", *B18, *change)
         for name, change in _CHANGES.items()
     }
     for name, cost in changes.items():
@@ -94,17 +100,6 @@ def _size(setting: Setting, base: Path, days: list[Path]) -> _Size:
     unchanged = best_of(setting.repeats, lambda: command("run", done, *B18))
     stored_bytes = size_bytes(ingested) - size_bytes(base)
     return _Size(done, ingest, ingest_on_two, run, run_on_two, changes, unchanged, stored_bytes)
-
-
-def _timed(
-    setting: Setting, source: Path, copy: Path, verb: str, *arguments: object, most: int = 2
-) -> list[Cost]:
-    """Time a command on one worker and on two, in turns, so that both meet the same machine."""
-    rounds = [
-        [command(verb, clone(source, copy), *arguments, "--workers", n + 1) for n in range(most)]
-        for _ in range(setting.repeats)
-    ]
-    return [best(costs) for costs in zip(*rounds, strict=True)]
 
 
 def _ingest_apart(setting: Setting, base: Path, days: list[Path]) -> Cost:

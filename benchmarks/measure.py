@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,12 +51,8 @@ def command(*arguments: object) -> Cost:
 
 
 def best_of(repeats: int, attempt: Callable[[], Cost]) -> Cost:
-    """Return the best of several attempts."""
-    return best([attempt() for _ in range(repeats)])
-
-
-def best(costs: Sequence[Cost]) -> Cost:
-    """Return the least time, since other work only ever adds to it, and the most memory."""
+    """Return the least time of several attempts, since other work only ever adds to it."""
+    costs = [attempt() for _ in range(repeats)]
     wall_s, cpu_s = min(cost.wall_s for cost in costs), min(cost.cpu_s for cost in costs)
     return Cost(wall_s, cpu_s, max(cost.peak_mb for cost in costs), costs[-1].output)
 
