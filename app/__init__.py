@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from edges_archive.store._errors import (
+from edges_archive.store._support.errors import (
     ArchiveError,
     BadFileError,
     DamageError,

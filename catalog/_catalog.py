@@ -11,10 +11,9 @@ import duckdb
 from edges_archive.catalog._records import Records
 from edges_archive.catalog._sql import MACROS, identifier, literal, rows_query, unglobbed
 from edges_archive.catalog._views import View, relations
-from edges_archive.store._blobs import blob_path, damaged, read_blob
-from edges_archive.store._entries import Blob
-from edges_archive.store._errors import QueryError, suggest
-from edges_archive.store._state import State
+from edges_archive.store._files import blob_path, damaged, read_blob
+from edges_archive.store._journal import Blob, State
+from edges_archive.store._support import QueryError, suggest
 
 Connection = duckdb.DuckDBPyConnection
 

@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from edges_archive.store import _disk
-from edges_archive.store._errors import one_line
-from edges_archive.store._hashes import file_sha256
-from edges_archive.store._journal import BrokenSealError, Head, seal, unseal
-from edges_archive.store._state import State
+from edges_archive.store._files import disk
+from edges_archive.store._journal import BrokenSealError, Head, State, seal, unseal
+from edges_archive.store._support import file_sha256, one_line
 
 if TYPE_CHECKING:
-    from edges_archive.store._schema import Column
+    from edges_archive.store._tables import Column
 
 CATALOG = "catalog.duckdb"
 NOTE = "catalog.note"
@@ -76,15 +74,15 @@ def refresh(root: Path, state: State) -> None:
 
 def rebuild(root: Path, state: State) -> None:
     """Write a new catalog and rename it into place, so that open readers are not disturbed."""
-    with _disk.scratch_path(root) as temporary:
+    with disk.scratch_path(root) as temporary:
         write_catalog(root, state, temporary)
-        _disk.sync(temporary)
+        disk.sync(temporary)
         sha256 = file_sha256(temporary)
         _write_note(root, state, "")
         # A client that wrote to the old file and died leaves a log that DuckDB would replay.
         (root / f"{CATALOG}.wal").unlink(missing_ok=True)
-        _disk.move_into_place(temporary, root / CATALOG)
-    _disk.sync(root)
+        disk.move_into_place(temporary, root / CATALOG)
+    disk.sync(root)
     _write_note(root, state, sha256)
 
 
@@ -96,8 +94,8 @@ def _read_note(root: Path) -> _Note | None:
 
 
 def _write_note(root: Path, state: State, sha256: str) -> None:
-    _disk.write_atomic(root, NOTE, seal(_Note(Head(state.sequence, state.head_sha256), sha256)))
-    _disk.sync(root)
+    disk.write_atomic(root, NOTE, seal(_Note(Head(state.sequence, state.head_sha256), sha256)))
+    disk.sync(root)
 
 
 def write_catalog(root: Path, state: State, target: Path) -> None:

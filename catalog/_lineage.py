@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from edges_archive.store._entries import Run
-from edges_archive.store._state import State
-from edges_archive.store._text import printable
+from edges_archive.store._journal import Run, State
+from edges_archive.store._support import printable
 
 
 @dataclass(frozen=True)

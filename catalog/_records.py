@@ -6,10 +6,9 @@ from typing import Any
 
 import msgspec
 
-from edges_archive.store._entries import Occurrence, Retraction, Run
-from edges_archive.store._hashes import canonical_json
-from edges_archive.store._schema import FILE_ID, NIGHT, Column, ColumnType
-from edges_archive.store._state import State
+from edges_archive.store._journal import Occurrence, Retraction, Run, State
+from edges_archive.store._support import canonical_json
+from edges_archive.store._tables import FILE_ID, NIGHT, Column, ColumnType
 
 Rows = Iterator[tuple[Any, ...]]
 

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from edges_archive.catalog._catalog import Catalog
 from edges_archive.catalog._views import WEATHER
-from edges_archive.store._entries import BoundFile, BoundRows
-from edges_archive.store._errors import SelectionError
-from edges_archive.store._state import State
+from edges_archive.store._journal import BoundFile, BoundRows, State
+from edges_archive.store._support import SelectionError
 
 _UNMIXED = ("instrument", "polarisation")
 _TOKEN = re.compile(r"'[^']*'|\"[^\"]*\"|--[^\n]*|\w+|\S")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from edges_archive.store._schema import SQL_TYPES, Column
+from edges_archive.store._tables import SQL_TYPES, Column
 
 MACROS = (
     # Mean sidereal time at 116.5 degrees east, from a fixed epoch and without leap seconds.

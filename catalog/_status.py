@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from edges_archive.catalog._catalog import Catalog
-from edges_archive.store._state import State
-from edges_archive.store._text import aligned, counted, printable, size_text
+from edges_archive.store._journal import State
+from edges_archive.store._support import aligned, counted, printable, size_text
 
 
 @dataclass(frozen=True)

@@ -9,20 +9,19 @@ from dataclasses import dataclass
 from edges_archive.catalog import _records
 from edges_archive.catalog._records import RUN, STEP, VERSION, Records, column
 from edges_archive.catalog._sql import identifier, literal, no_rows, unglobbed
-from edges_archive.store._blobs import ORIGINALS, TABLE_NAME
-from edges_archive.store._entries import Blob
-from edges_archive.store._schema import (
+from edges_archive.store._files import ORIGINALS, TABLE_NAME
+from edges_archive.store._journal import Blob, State
+from edges_archive.store._tables import (
     CYCLE,
     FILE_ID,
     FREQ_MHZ,
     LST_BIN_HOURS,
     N_INTEGRATIONS,
     NIGHT,
+    TABLES,
     TIME_UTC,
     Column,
 )
-from edges_archive.store._state import State
-from edges_archive.store._tables import TABLES
 
 FIELD_LOGS = ("weather", "thermal_log", "temperature_log")
 WEATHER_GAP_MINUTES = 10

@@ -15,11 +15,12 @@ from typing import Any
 import typer
 
 from edges_archive._cli import app
-from edges_archive.analysis.pipeline import _settings, steps
-from edges_archive.analysis.pipeline._recipe import built_in_recipes, load_recipe
-from edges_archive.analysis.pipeline._step import Step
+from edges_archive.analysis.pipeline import steps
+from edges_archive.analysis.pipeline._definition import settings
+from edges_archive.analysis.pipeline._definition.recipe import built_in_recipes, load_recipe
+from edges_archive.analysis.pipeline._definition.step import Step
 from edges_archive.catalog._views import dictionary
-from edges_archive.store._schema import SQL_TYPES
+from edges_archive.store._tables.schema import SQL_TYPES
 
 NOTICE = "<!-- Written by docs/generate.py; change the code, then run make docs. -->"
 SCIENCE = (
@@ -126,8 +127,8 @@ def _step_section(step: Step) -> Iterator[str]:
         for spec in step.inputs[step.takes_spectra :]
     ]
     for setting in step.settings.values():
-        required = setting.default is _settings.REQUIRED
-        default = "required" if required else f"`{_toml(_settings.canonical(setting.default))}`"
+        required = setting.default is settings.REQUIRED
+        default = "required" if required else f"`{_toml(settings.canonical(setting.default))}`"
         rows.append((f"`{setting.name}`", _type(setting.type), default))
     yield from table(("Key", "Takes", "Default"), rows) if rows else ()
 

@@ -1,6 +1,11 @@
 """Files to tables. The names here are for writing a reader of your own."""
 
-from edges_archive.ingest._plugins import reader
-from edges_archive.ingest._reader import Parsed, Source
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = ["Parsed", "Source", "reader"]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis.pipeline._source_hash import source_hash
+from edges_archive.analysis.pipeline._definition import source_hash
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.store._errors import ArchiveError, one_line
+from edges_archive.store._support import ArchiveError, one_line
 
 ENTRY_POINTS = "edges_archive.readers"
 REGISTRY: dict[str, Reader] = {}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from edges_archive.analysis import Spectra
-from edges_archive.store._errors import BadFileError
+from edges_archive.store._support import BadFileError
 
 HEAD_BYTES = 1 << 16
 

@@ -12,16 +12,16 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from edges_archive.store import _disk, _journal
-from edges_archive.store._entries import Entry, Product, Reading, Record
-from edges_archive.store._errors import ArchiveError, DamageError, SelectionError
-from edges_archive.store._state import State
+from edges_archive.store import _journal
+from edges_archive.store._files import disk
+from edges_archive.store._journal import Entry, Product, Reading, Record, State
+from edges_archive.store._support import ArchiveError, DamageError, SelectionError
 
 FORMAT_VERSION = 1
 MARKER = "archive.toml"
 LOCK = "writer.lock"
 # What a creation that was cut short can have left.
-_SKELETON = {LOCK, _disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
+_SKELETON = {LOCK, disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
 # Either makes a folder a release, so that one which lost the other can still be verified.
 _BAG_FILES = ("bagit.txt", "tagmanifest-sha256.txt")
 _SOFTWARE = ("edges-archive", "numpy", "scipy", "astropy", "numba", "pyarrow", "duckdb")
@@ -107,7 +107,7 @@ class Store:
             owners = (entry for entry in entries if isinstance(entry, Reading | Product))
             folders = {Path(blob.path).parent for owner in owners for blob in owner.blobs}
             for folder in sorted(folders | {above for f in folders for above in f.parents}):
-                _disk.sync(self.root / folder)
+                disk.sync(self.root / folder)
             record = Record(
                 sequence=state.sequence + 1,
                 previous_sha256=state.head_sha256,
@@ -130,7 +130,7 @@ class Store:
             (self.root / _journal.JOURNAL).mkdir(exist_ok=True)
             _journal.write_head(self.root, State())
             for above in self.root.parents[: max(new_folders, 1)]:
-                _disk.sync(above)
+                disk.sync(above)
             # Last, so that a folder with a marker is always a whole archive.
             write_marker(self.root, uuid.uuid4().hex)
 
@@ -189,8 +189,8 @@ def marker_bytes(archive_id: str) -> bytes:
 
 def write_marker(root: Path, archive_id: str) -> None:
     """Write the file that makes a folder an archive."""
-    _disk.write_atomic(root, MARKER, marker_bytes(archive_id))
-    _disk.sync(root)
+    disk.write_atomic(root, MARKER, marker_bytes(archive_id))
+    disk.sync(root)
 
 
 def _marker_check(archive_id: str) -> str:

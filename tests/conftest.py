@@ -18,7 +18,7 @@ def _spared_writes(request):
     """
     with pytest.MonkeyPatch.context() as patch:
         if not request.node.get_closest_marker("real_writes"):
-            patch.setattr("edges_archive.catalog._file.refresh", lambda *_: None)
+            patch.setattr("edges_archive.catalog.refresh", lambda *_: None)
             patch.setattr(os, "fsync", lambda _: None)
         yield
 

@@ -9,35 +9,35 @@ from pathlib import Path
 
 from docs.generate import MODULES, choices, commands
 from edges_archive.analysis.pipeline import steps
-from edges_archive.analysis.pipeline._plan import _RESERVED
-from edges_archive.analysis.pipeline._recipe import built_in_recipes, load_recipe
-from edges_archive.analysis.pipeline._step import Step
+from edges_archive.analysis.pipeline._definition.recipe import built_in_recipes, load_recipe
+from edges_archive.analysis.pipeline._definition.step import Step
+from edges_archive.analysis.pipeline._planning.plan import _RESERVED
 from edges_archive.catalog._sql import MACROS
 from edges_archive.catalog._views import dictionary
-from edges_archive.store._schema import SQL_TYPES
+from edges_archive.store._tables.schema import SQL_TYPES
 
 RECORD = Path(__file__).with_name("surface.txt")
 # Classes that a step is given, and never makes.
 GIVEN = ("Cycles", "File", "Source")
 # Classes that users get from a method, and never import.
 RESULTS = {
-    "analysis.pipeline._summary": ["RunSummary"],
-    "analysis.pipeline._reproduce": ["Reproduction", "Comparison"],
-    "analysis.pipeline._study": ["Study"],
-    "analysis.pipeline._diff": ["RunDiff"],
+    "analysis.pipeline._results.summary": ["RunSummary"],
+    "analysis.pipeline._results.reproduce": ["Reproduction", "Comparison"],
+    "analysis.pipeline._studies.compare": ["Study"],
+    "analysis.pipeline._studies.run_diff": ["RunDiff"],
     "catalog._lineage": ["Lineage", "LineageStep", "LineageFile"],
     "catalog._status": ["Status"],
     "_demo": ["Campaign"],
     "_demo._run": ["Demo"],
-    "ingest._ledger": ["Ingested"],
+    "ingest._engine.commit": ["Ingested"],
     "ingest._fetch._download": ["Fetched"],
     "release._bundle._bag": ["Verdict"],
     "release._bundle._build": ["Built"],
     "release._bundle._import": ["Imported"],
     "release._zenodo._publish": ["Publication"],
-    "store._clean": ["Cleaned", "Spare"],
-    "store._retract": ["Retracted"],
-    "store._verify": ["Verification", "Damage"],
+    "store._maintenance.clean": ["Cleaned", "Spare"],
+    "store._maintenance.retract": ["Retracted"],
+    "store._maintenance.verify": ["Verification", "Damage"],
 }
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import erfa
 import numpy as np
 
-from edges_archive.analysis._units import Floats, Times
+from edges_archive.analysis._basics import Floats, Times
 
 _UNIX_JD = 2440587.5
 _UNIX_MJD = 40587

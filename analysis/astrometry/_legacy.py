@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from edges_archive.analysis._spectra import Site
-from edges_archive.analysis._units import Floats, utc_times
+from edges_archive.analysis._basics import Floats, Site, utc_times
 
 LEGACY_SITE = Site(-26.7, 116.5)
 

@@ -6,8 +6,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from edges_archive.analysis._spectra import EDGES_SITE, Site
-from edges_archive.analysis._units import Floats, plain, utc_times
+from edges_archive.analysis._basics import EDGES_SITE, Floats, Site, plain, utc_times
 from edges_archive.analysis.astrometry import _earth
 
 GALACTIC_CENTRE_DEG = (266.41683, -29.00781)

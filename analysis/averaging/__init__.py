@@ -4,11 +4,9 @@ Data have channels on the last axis. A true flag means rejected, and a value tha
 gets no weight under any weighting.
 """
 
-from edges_archive.analysis.averaging._bins import Binned, bin_boxcar, bin_gaussian
-from edges_archive.analysis.averaging._lst import LstBins
-from edges_archive.analysis.averaging._mean import Average, RunningAverage, average, scatter
-from edges_archive.analysis.averaging._noise import radiometer_noise_k
-from edges_archive.analysis.averaging._weights import Weighting, weights
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
     "Average",
@@ -23,3 +21,7 @@ __all__ = [
     "scatter",
     "weights",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

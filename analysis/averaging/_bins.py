@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 from edges_archive.analysis.averaging._weights import Weighting, kelvin, ratio, terms
 
 # B18's rounding of ln 2.

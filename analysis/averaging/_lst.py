@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 
 # Forgives the rounding of steps such as 0.1 h, and is well under a millisecond.
 _SLACK_HOURS = 1e-9

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Bools, Floats
+from edges_archive.analysis._basics import Bools, Floats
 from edges_archive.analysis.averaging._weights import (
     Weighting,
     check_weighting,

@@ -1,8 +1,11 @@
 """The beam factor: how a chromatic beam turns structure on the sky into structure in frequency."""
 
-from edges_archive.analysis.beam._beam import Beam
-from edges_archive.analysis.beam._factor import BeamSky
-from edges_archive.analysis.beam._lsts import legacy_lst_grid, lst_grid
-from edges_archive.analysis.beam._sky import SkyMap, SpectralIndex
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = ["Beam", "BeamSky", "SkyMap", "SpectralIndex", "legacy_lst_grid", "lst_grid"]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -8,8 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._spectra import band_slice
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, band_slice, plain
 from edges_archive.analysis.astrometry import LEGACY_SITE
 from edges_archive.analysis.beam import _frames
 from edges_archive.analysis.beam._beam import Beam, Sampler, Sampling

@@ -5,7 +5,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from edges_archive.analysis._units import Floats, utc_times
+from edges_archive.analysis._basics import Floats, utc_times
 
 
 def _about_z(angle_deg: float) -> Floats:

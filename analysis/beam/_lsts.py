@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain, utc_times
+from edges_archive.analysis._basics import Floats, plain, utc_times
 from edges_archive.analysis.astrometry import legacy_gha_hours, legacy_lst_hours
 
 _LONGEST_CELL_S = 1800

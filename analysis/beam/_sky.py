@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain, plain_by_name
+from edges_archive.analysis._basics import Floats, plain, plain_by_name
 
 CMB_K = 2.725
 _FINE_PIXELS = 1_000_000

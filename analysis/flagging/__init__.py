@@ -4,20 +4,9 @@ Data have channels on the last axis. A true flag means rejected. Values that are
 left out of every statistic, and a spectrum with nothing left scores NaN.
 """
 
-from edges_archive.analysis.flagging._iterative import iterative_rfi
-from edges_archive.analysis.flagging._nights import clip_residuals, departure_rms, residual_rms
-from edges_archive.analysis.flagging._sliding import sliding_rfi
-from edges_archive.analysis.flagging._smoothers import Smoother
-from edges_archive.analysis.flagging._statistics import (
-    band_power,
-    jumps,
-    load_level_k,
-    model_rms,
-    peak_power_db,
-    power_percent,
-    spike,
-)
-from edges_archive.analysis.flagging._waterfall import waterfall_rfi
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
     "Smoother",
@@ -35,3 +24,7 @@ __all__ = [
     "spike",
     "waterfall_rfi",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

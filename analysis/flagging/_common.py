@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
-from edges_archive.analysis.averaging._weights import kelvin, terms
+from edges_archive.analysis._basics import Floats, plain
+from edges_archive.analysis.averaging import kelvin, terms
 from edges_archive.analysis.models import LinearModel
 
 Band = tuple[float, float]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Bools, Floats
+from edges_archive.analysis._basics import Bools, Floats
 from edges_archive.analysis.flagging._common import (
     ROUNDING,
     Watershed,

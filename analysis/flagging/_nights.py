@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Bools, Floats
-from edges_archive.analysis.averaging._weights import kelvin, ratio
+from edges_archive.analysis._basics import Bools, Floats
+from edges_archive.analysis.averaging import kelvin, ratio
 from edges_archive.analysis.flagging._common import check_threshold, median, usable_weights
 
 

@@ -2,7 +2,7 @@
 
 import numba
 
-from edges_archive.analysis._units import Floats
+from edges_archive.analysis._basics import Floats
 
 
 # Summing in any order lets the processor take several channels at once.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Bools
+from edges_archive.analysis._basics import Bools
 from edges_archive.analysis.flagging._common import (
     B18_MODEL,
     ROUNDING,

@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from edges_archive.analysis._units import Floats
-from edges_archive.analysis.averaging._weights import ratio
+from edges_archive.analysis._basics import Floats
+from edges_archive.analysis.averaging import ratio
 from edges_archive.analysis.flagging._common import MEDIAN_SQUARE, fitted_rows, median
 from edges_archive.analysis.models import LinearModel
 

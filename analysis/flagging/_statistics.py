@@ -7,9 +7,8 @@ passes and takes a slower way only for data that are not all finite.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._spectra import band_slice
-from edges_archive.analysis._units import Floats, plain
-from edges_archive.analysis.averaging._weights import kelvin, ratio
+from edges_archive.analysis._basics import Floats, band_slice, plain
+from edges_archive.analysis.averaging import kelvin, ratio
 from edges_archive.analysis.flagging._common import (
     Band,
     fitted_rows,

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from edges_archive.analysis._units import Floats
+from edges_archive.analysis._basics import Floats
 
 # Running sums are made afresh once they fall this far, or a departed spike's rounding would stay.
 _REFRESH = 1e-3

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Bools, Floats
-from edges_archive.analysis.averaging._weights import ratio
+from edges_archive.analysis._basics import Bools, Floats
+from edges_archive.analysis.averaging import ratio
 from edges_archive.analysis.flagging._common import (
     B18_MODEL,
     MEDIAN_SQUARE,

@@ -1,10 +1,8 @@
 """Signal shapes, their fits over a foreground, and the share of an injected signal returned."""
 
-from edges_archive.analysis.inference._fit import SignalFit, fit_signal
-from edges_archive.analysis.inference._posterior import Posterior, sample_posterior
-from edges_archive.analysis.inference._recovery import recovered_fraction
-from edges_archive.analysis.inference._signals import Signal
-from edges_archive.analysis.inference._sky_model import SkyModel
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
     "Posterior",
@@ -15,3 +13,7 @@ __all__ = [
     "recovered_fraction",
     "sample_posterior",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 from edges_archive.analysis.inference import _grid, _signals
 from edges_archive.analysis.inference._foreground import (
     Observed,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 from edges_archive.analysis.inference._sky_model import Foreground
 from edges_archive.analysis.models import LinearModel
 

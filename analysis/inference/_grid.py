@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from edges_archive.analysis._units import Floats
+from edges_archive.analysis._basics import Floats
 from edges_archive.analysis.inference._foreground import Observed, Solution, without
 from edges_archive.analysis.inference._signals import Shape, dip, templates
 from edges_archive.analysis.inference._sky_model import Range

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain_by_name
+from edges_archive.analysis._basics import Floats, plain_by_name
 from edges_archive.analysis.inference import _signals
 from edges_archive.analysis.inference._fit import B18_MODEL, checked_noise, fit_signal
 from edges_archive.analysis.inference._foreground import Observed, observe, solve

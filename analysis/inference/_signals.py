@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain, plain_by_name
+from edges_archive.analysis._basics import Floats, plain, plain_by_name
 
 Shape = Literal["flattened_gaussian", "gaussian", "sinusoid", "none"]
 

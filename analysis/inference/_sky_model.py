@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from edges_archive.analysis._units import Floats, plain_by_name
+from edges_archive.analysis._basics import Floats, plain_by_name
 from edges_archive.analysis.inference._signals import NONLINEAR, Shape, check_shape
 from edges_archive.analysis.models import LinearModel
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from edges_archive.analysis._units import Floats
+from edges_archive.analysis._basics import Floats
 
 if TYPE_CHECKING:
     from edges_archive.analysis.models._model import LinearModel

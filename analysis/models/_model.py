@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 from edges_archive.analysis.models._fit import Factors, LinearFit, factorise, solve
 
 Basis = Literal["poly", "edgespoly", "linlog", "linphys", "fourier"]

@@ -1,20 +1,8 @@
 """Reflection coefficients, two-ports, calibration standards and losses, all against 50 ohm."""
 
-from edges_archive.analysis.networks._calkits import Calkit, Standard, calkit
-from edges_archive.analysis.networks._coax import Coax, coax
-from edges_archive.analysis.networks._losses import add_loss, balun_gain, remove_loss
-from edges_archive.analysis.networks._osl import (
-    calibrate_sweep,
-    internal_switch,
-    interpolate_switch,
-    solve_osl,
-)
-from edges_archive.analysis.networks._smoothing import (
-    ReflectionFit,
-    fit_reflection,
-    interpolate,
-)
-from edges_archive.analysis.networks._two_port import TwoPort, cascade, parallel, series
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
     "Calkit",
@@ -37,3 +25,7 @@ __all__ = [
     "series",
     "solve_osl",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

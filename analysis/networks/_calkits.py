@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Complexes, Floats, plain
+from edges_archive.analysis._basics import Complexes, Floats, plain
 from edges_archive.analysis.networks._two_port import REFERENCE_OHM
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import plain
+from edges_archive.analysis._basics import plain
 from edges_archive.analysis.networks._calkits import positive_frequencies
 from edges_archive.analysis.networks._two_port import REFERENCE_OHM, TwoPort
 

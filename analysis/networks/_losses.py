@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 from edges_archive.analysis.networks._coax import Coax, coax
 from edges_archive.analysis.networks._two_port import cascade
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Complexes, plain
+from edges_archive.analysis._basics import Complexes, plain
 from edges_archive.analysis.networks._two_port import TwoPort
 
 _IDEAL = (1.0, -1.0, 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from edges_archive.analysis._units import Bools, Complexes, Floats, plain
+from edges_archive.analysis._basics import Bools, Complexes, Floats, plain
 from edges_archive.analysis.models import LinearFit, LinearModel
 
 # B18's grid. Its receiver sits on the lower edge, so a wider grid changes the result.

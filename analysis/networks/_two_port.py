@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Complexes, Floats, plain
+from edges_archive.analysis._basics import Complexes, Floats, plain
 
 REFERENCE_OHM = 50.0
 _IDENTITY = np.eye(2)

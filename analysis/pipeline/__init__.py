@@ -1,7 +1,11 @@
 """Recipes and their steps: what runs the science over an archive."""
 
-from edges_archive.analysis.pipeline._cycles import Cycles
-from edges_archive.analysis.pipeline._inputs import File, Tables
-from edges_archive.analysis.pipeline._step import Output, step
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = ["Cycles", "File", "Output", "Tables", "step"]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,16 +1,8 @@
 """Noise-wave calibration of a receiver, from sources of known temperature and reflection."""
 
-from edges_archive.analysis.receiver._averaging import average_load
-from edges_archive.analysis.receiver._calibration import (
-    Calibration,
-    noise_wave_factors,
-    reach_coefficients,
-)
-from edges_archive.analysis.receiver._iterative import solve_iterative
-from edges_archive.analysis.receiver._one_shot import solve_one_shot
-from edges_archive.analysis.receiver._solution import Load, Solution, solve_receiver
-from edges_archive.analysis.receiver._tables import solution_tables, solver_inputs
-from edges_archive.analysis.receiver._thermistors import thermistor_k, thermistor_ohm
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
     "Calibration",
@@ -27,3 +19,7 @@ __all__ = [
     "thermistor_k",
     "thermistor_ohm",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edges_archive.analysis._spectra import Spectra, band_slice
-from edges_archive.analysis._units import Floats
+from edges_archive.analysis._basics import Floats, Spectra, band_slice
 from edges_archive.analysis.receiver._calibration import GUESS_LOAD_K, GUESS_NS_K
 
 # The legacy program's ln 2. The exact value shifts Q by 2e-5.

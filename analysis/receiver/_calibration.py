@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Complexes, Floats, plain
+from edges_archive.analysis._basics import Complexes, Floats, plain
 from edges_archive.analysis.networks import interpolate
 
 TEMPERATURES = ("t_ns_k", "t_load_k", "t_unc_k", "t_cos_k", "t_sin_k")

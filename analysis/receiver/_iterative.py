@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
-from edges_archive.analysis.networks._smoothing import phasor
+from edges_archive.analysis._basics import Floats, plain
+from edges_archive.analysis.networks import phasor
 from edges_archive.analysis.receiver._calibration import (
     GUESS_LOAD_K,
     GUESS_NS_K,

@@ -6,8 +6,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Complexes, Floats
-from edges_archive.analysis.networks._smoothing import phasor
+from edges_archive.analysis._basics import Complexes, Floats
+from edges_archive.analysis.networks import phasor
 from edges_archive.analysis.receiver._calibration import Calibration, noise_wave_factors
 from edges_archive.analysis.receiver._solution import (
     B18_DELAYS_NS,

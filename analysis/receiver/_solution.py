@@ -8,10 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Bools, Complexes, Floats, plain
+from edges_archive.analysis._basics import Bools, Complexes, Floats, plain
 from edges_archive.analysis.models import LinearModel
-from edges_archive.analysis.networks import add_loss, remove_loss
-from edges_archive.analysis.networks._smoothing import phasor
+from edges_archive.analysis.networks import add_loss, phasor, remove_loss
 from edges_archive.analysis.receiver._calibration import Calibration, noise_wave_factors
 
 B18_DELAYS_NS = tuple(float(-delay) for delay in range(10))

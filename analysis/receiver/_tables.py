@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edges_archive.analysis._units import Complexes, Floats
+from edges_archive.analysis._basics import Complexes, Floats
 from edges_archive.analysis.networks import TwoPort
 from edges_archive.analysis.receiver._calibration import TEMPERATURES, Calibration
 from edges_archive.analysis.receiver._solution import Load, Solution

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Floats, plain
+from edges_archive.analysis._basics import Floats, plain
 
 Sensor = str | tuple[float, float, float]
 

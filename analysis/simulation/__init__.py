@@ -3,11 +3,12 @@
 The numbers are of the size of EDGES' own, but none is a measurement.
 """
 
-from edges_archive.analysis.simulation._instrument import (
-    antenna_reflection,
-    model_receiver,
-    switch_powers,
-)
-from edges_archive.analysis.simulation._sky import dipole_beam, model_galaxy
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = ["antenna_reflection", "dipole_beam", "model_galaxy", "model_receiver", "switch_powers"]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

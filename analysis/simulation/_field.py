@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edges_archive.analysis import EDGES_SITE
-from edges_archive.analysis._units import Floats, Times
+from edges_archive.analysis._basics import Floats, Times
 from edges_archive.analysis.astrometry import lst_hours
 from edges_archive.analysis.beam import Beam, BeamSky, SkyMap
 from edges_archive.analysis.inference import Signal

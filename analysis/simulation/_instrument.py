@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._units import Complexes, Floats, plain
-from edges_archive.analysis.networks import TwoPort, cascade, coax
-from edges_archive.analysis.networks._losses import LOW_BAND_LINES
+from edges_archive.analysis._basics import Complexes, Floats, plain
+from edges_archive.analysis.networks import LOW_BAND_LINES, TwoPort, cascade, coax
 from edges_archive.analysis.receiver import Calibration
 
 # Below this the band-pass leaves nothing, and power laws are held level.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edges_archive.analysis._units import Complexes, Floats
+from edges_archive.analysis._basics import Complexes, Floats
 from edges_archive.analysis.networks import Coax, TwoPort, add_loss, calkit, cascade, coax
 from edges_archive.analysis.simulation._instrument import held, model_receiver, reflection_of
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from edges_archive.store._store import Store
+from edges_archive.store import Store
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._stored import StoredRun
-    from edges_archive.catalog._catalog import Catalog
+    from edges_archive.analysis.pipeline._results import StoredRun
+    from edges_archive.catalog import Catalog
 
 PathLike = str | os.PathLike[str]
 
@@ -26,7 +26,7 @@ class Base:
 
     def _catalog(self) -> "Catalog":
         """Return a catalog of the latest commit."""
-        from edges_archive.catalog._catalog import Catalog
+        from edges_archive.catalog import Catalog
 
         state = self._store.state()
         if self._open_catalog is None or self._open_catalog.head_sha256 != state.head_sha256:
@@ -34,7 +34,7 @@ class Base:
         return self._open_catalog
 
     def _stored_run(self, run: str) -> "StoredRun":
-        from edges_archive.analysis.pipeline._stored import StoredRun
+        from edges_archive.analysis.pipeline._results import StoredRun
 
         state = self._store.state()
         return StoredRun(self._store.root, state, state.find_run(run))
@@ -42,7 +42,7 @@ class Base:
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
         """Hold the writer lock, and leave ``catalog.duckdb`` up to date for other clients."""
-        from edges_archive.catalog._file import refresh
+        from edges_archive.catalog import refresh
 
         with self._store.writing():
             try:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from edges_archive._archive._base import Base, PathLike
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._workers import Progress
+    from edges_archive.store._support import Progress
 
 
 class Exporting(Base):
@@ -28,8 +28,8 @@ class Exporting(Base):
         "original" gives ingested files back into the folder ``out``: all of them, those behind
         ``run``, or those that ``where`` picks from ``files``.
         """
-        from edges_archive.analysis._units import plain
-        from edges_archive.release._export._export import Exporter, Request
+        from edges_archive.analysis._basics import plain
+        from edges_archive.release._export import Exporter, Request
 
         if band_mhz is not None:
             low, high = (float(plain(edge, "MHz")) for edge in band_mhz)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Literal
 from edges_archive._archive._base import Base, PathLike
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._workers import Progress
-    from edges_archive.ingest._ledger import Ingested
+    from edges_archive.ingest._engine import Ingested
+    from edges_archive.store._support import Progress
 
 
 class Ingesting(Base):
@@ -33,8 +33,8 @@ class Ingesting(Base):
         with its cause in the result's ``refused``. The options say what files do not say
         themselves; given for a file that the archive holds, they replace the earlier ones.
         """
-        from edges_archive.ingest._ingest import check_options, ingest
-        from edges_archive.ingest._reader import ReadOptions
+        from edges_archive.ingest import ReadOptions
+        from edges_archive.ingest._engine import check_options, ingest
 
         options = ReadOptions(
             instrument, source, utc_offset_hours, date_order, frequency_unit, survey_mhz

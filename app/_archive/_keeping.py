@@ -5,13 +5,11 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from edges_archive._archive._base import Base
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._support import ArchiveError
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._workers import Progress
-    from edges_archive.store._clean import Cleaned
-    from edges_archive.store._retract import Retracted
-    from edges_archive.store._verify import Verification
+    from edges_archive.store._maintenance import Cleaned, Retracted, Verification
+    from edges_archive.store._support import Progress
 
 
 class Keeping(Base):
@@ -44,15 +42,15 @@ class Keeping(Base):
         A file is its ``file_id``, ``sha256``, ``path`` or ``name`` in the view ``files``.
         Ingesting it again brings it back.
         """
-        from edges_archive.store._retract import retract
+        from edges_archive.store._maintenance import retract_files
 
         with self._writing():
-            return retract(self._store, _listed(files), _listed(runs), reason)
+            return retract_files(self._store, _listed(files), _listed(runs), reason)
 
     def clean(self, *, delete: bool = False) -> "Cleaned":
         """Return the stored files that no run and no current file needs; ``delete`` frees them."""
         from edges_archive._archive._verifying import require_sound_journal
-        from edges_archive.store._clean import clean, survey
+        from edges_archive.store._maintenance import clean_store, survey
 
         if self._store.is_release or self._store.as_of is not None:
             raise ArchiveError("only an archive as it is now can be cleaned")
@@ -60,7 +58,7 @@ class Keeping(Base):
         if not delete:
             return survey(self._store.root, self._store.state())
         with self._writing():
-            return clean(self._store)
+            return clean_store(self._store)
 
 
 def _listed(names: str | Iterable[str]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from edges_archive._archive._base import Base
-from edges_archive.store._errors import ArchiveError, SelectionError
+from edges_archive.store._support import ArchiveError, SelectionError
 
 if TYPE_CHECKING:
     from edges_archive.analysis import Spectra
@@ -31,17 +31,17 @@ class Loading(Base):
         ``step`` is a step or a view such as "night_spectra"; by default, the run's result.
         """
         from edges_archive.analysis import Spectra
-        from edges_archive.analysis.pipeline import _notebook
+        from edges_archive.analysis.pipeline import _results
 
-        wanted, state = _notebook.Wanted(where, dates, lst_hours, band_mhz), self._store.state()
+        wanted, state = _results.Wanted(where, dates, lst_hours, band_mhz), self._store.state()
         if (step and not run) or (run and imported):
             raise ArchiveError("step goes with run, and imported without it")
         with _as_selection_error():
             if run:
-                return _notebook.run_spectra(self._stored_run(run), step, wanted)
+                return _results.run_spectra(self._stored_run(run), step, wanted)
             if imported:
-                return _notebook.imported_nights(self._catalog(), state, wanted)
-            return Spectra.join(_notebook.cycle_chunks(self._catalog(), state, wanted, None))
+                return _results.load_imported_nights(self._catalog(), state, wanted)
+            return Spectra.join(_results.cycle_chunks(self._catalog(), state, wanted, None))
 
     def chunks(
         self,
@@ -53,33 +53,33 @@ class Loading(Base):
         rows: int = 64,
     ) -> Iterator["Spectra"]:
         """Yield the cycles that ``load`` would return, at most ``rows`` at a time."""
-        from edges_archive.analysis.pipeline import _notebook
+        from edges_archive.analysis.pipeline import _results
 
-        wanted = _notebook.Wanted(where, dates, lst_hours, band_mhz)
+        wanted = _results.Wanted(where, dates, lst_hours, band_mhz)
         with _as_selection_error():
-            yield from _notebook.cycle_chunks(self._catalog(), self._store.state(), wanted, rows)
+            yield from _results.cycle_chunks(self._catalog(), self._store.state(), wanted, rows)
 
     def files(self, where: str = "true") -> "list[File]":
         """Return the files that SQL over ``files`` matches, to pass to a step."""
-        from edges_archive.analysis.pipeline import _notebook
+        from edges_archive.analysis.pipeline import _results
 
-        return _notebook.find_files(self._catalog(), self._store.state(), where)
+        return _results.find_files(self._catalog(), self._store.state(), where)
 
     def tables(self, run: str, step: str) -> "Tables":
         """Return the tables of a run's step, such as its calibration, to pass to a step."""
-        from edges_archive.analysis.pipeline import _notebook
+        from edges_archive.analysis.pipeline import _results
 
-        return _notebook.run_tables(self._stored_run(run), step)
+        return _results.run_tables(self._stored_run(run), step)
 
     def store(self, spectra: "Spectra", name: str, *, view: str | None = "final_spectra") -> str:
         """Store spectra as the next version of a run, and return that as ``name@version``.
 
         Their history becomes its lineage. ``view`` is where SQL shows them, if they are in K.
         """
-        from edges_archive.analysis.pipeline import _notebook
+        from edges_archive.analysis.pipeline import _results
 
         with self._writing(), _as_selection_error():
-            run = _notebook.store_spectra(self._store, spectra, name, view)
+            run = _results.store_spectra(self._store, spectra, name, view)
         return f"{run.run}@{run.version}"
 
 

@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, Any
 from edges_archive._archive._base import Base, PathLike
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._workers import Progress
-    from edges_archive.ingest._fetch._download import Fetched
-    from edges_archive.release._bundle._bag import Verdict
-    from edges_archive.release._bundle._build import Built
-    from edges_archive.release._bundle._import import Imported
-    from edges_archive.release._zenodo._publish import Publication
+    from edges_archive.ingest._fetch import Fetched
+    from edges_archive.release._bundle import Built, Imported, Verdict
+    from edges_archive.release._zenodo import Publication
+    from edges_archive.store._support import Progress
 
 
 class Releasing(Base):
@@ -29,8 +27,7 @@ class Releasing(Base):
 
         ``metadata`` is a TOML file, or its keys. Raw field spectra go in only with ``raw``.
         """
-        from edges_archive.release._bundle._build import build_release
-        from edges_archive.release._bundle._metadata import read_metadata
+        from edges_archive.release._bundle import build_release, read_metadata
 
         about = read_metadata(metadata if isinstance(metadata, Mapping) else Path(metadata))
         names = [runs] if isinstance(runs, str) else list(runs)
@@ -38,8 +35,7 @@ class Releasing(Base):
 
     def release_import(self, folder: PathLike, *, progress: "Progress | None" = None) -> "Imported":
         """Check a release, and add its files, products and runs. Nothing of ours is replaced."""
-        from edges_archive.release._bundle._bag import require_intact
-        from edges_archive.release._bundle._import import import_release
+        from edges_archive.release._bundle import import_release, require_intact
 
         require_intact(Path(folder), progress)
         with self._writing():
@@ -48,7 +44,7 @@ class Releasing(Base):
     @staticmethod
     def release_verify(folder: PathLike, *, progress: "Progress | None" = None) -> "Verdict":
         """Return a release's ``missing``, ``extra`` and ``changed`` files; ``ok`` if none."""
-        from edges_archive.release._bundle._bag import verify_release
+        from edges_archive.release._bundle import verify_release
 
         return verify_release(Path(folder), progress)
 
@@ -68,7 +64,7 @@ class Releasing(Base):
 
         It stays a draft on the sandbox, unless ``production`` or ``publish`` say otherwise.
         """
-        from edges_archive.release._zenodo._publish import publish_release
+        from edges_archive.release._zenodo import publish_release
 
         return publish_release(
             Path(folder),
@@ -94,6 +90,6 @@ class Releasing(Base):
 
         ``only`` takes shell patterns of file names, and ``server`` a mirror's address.
         """
-        from edges_archive.release._zenodo._fetch import fetch
+        from edges_archive.release._zenodo import fetch
 
         return fetch(source, Path(out), [only] if isinstance(only, str) else only, server, progress)

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from edges_archive._archive._base import Base
-from edges_archive.store._errors import RecipeError
+from edges_archive.store._support import RecipeError
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._diff import RunDiff
-    from edges_archive.analysis.pipeline._study import Study
-    from edges_archive.analysis.pipeline._workers import Progress
+    from edges_archive.analysis.pipeline._studies import RunDiff, Study
+    from edges_archive.store._support import Progress
 
 
 class Scrutinising(Base):
@@ -30,8 +29,8 @@ class Scrutinising(Base):
         Give one of: ``by``, a SQL expression over the selection, with a part for each value;
         ``leave_one_out``, for each kept night; or ``bootstrap``, a number of draws of the nights.
         """
-        from edges_archive.analysis.pipeline import _studies, _study
-        from edges_archive.catalog._selection import Selector
+        from edges_archive.analysis.pipeline import _studies
+        from edges_archive.catalog import Selector
 
         if (by is not None) + leave_one_out + (bootstrap is not None) != 1:
             raise RecipeError("a jackknife needs one of by, leave_one_out and bootstrap")
@@ -45,7 +44,7 @@ class Scrutinising(Base):
             else:
                 design = _studies.leave_one_out(parent)
             options = {"workers": workers, "progress": progress}
-            return _study.run_study(self._store, parent, design, name, **options)
+            return _studies.run_study(self._store, parent, design, name, **options)
 
     def sweep(
         self,
@@ -57,11 +56,11 @@ class Scrutinising(Base):
         progress: "Progress | None" = None,
     ) -> "Study":
         """Repeat a run for each combination of ``settings``, which map ``STEP.KEY`` to values."""
-        from edges_archive.analysis.pipeline import _studies, _study
+        from edges_archive.analysis.pipeline import _studies
 
         design, options = _studies.sweep(settings), {"workers": workers, "progress": progress}
         with self._writing():
-            return _study.run_study(self._store, self._stored_run(run), design, name, **options)
+            return _studies.run_study(self._store, self._stored_run(run), design, name, **options)
 
     def inject(
         self,
@@ -78,17 +77,17 @@ class Scrutinising(Base):
         There is a part for each step in ``after``; "select" stands for the raw data.
         ``settings`` are those of the step ``inject``, such as ``amplitude_k`` (here 0.1).
         """
-        from edges_archive.analysis.pipeline import _studies, _study
+        from edges_archive.analysis.pipeline import _studies
 
         stages = [after] if isinstance(after, str) else list(after)
         with self._writing():
             parent = self._stored_run(run)
             design = _studies.injection(parent, stages or ["select"], settings or {})
             options = {"workers": workers, "progress": progress}
-            return _study.run_study(self._store, parent, design, name, **options)
+            return _studies.run_study(self._store, parent, design, name, **options)
 
     def diff(self, first: str, second: str) -> "RunDiff":
         """Return why two runs differ, and by how much."""
-        from edges_archive.analysis.pipeline._diff import diff
+        from edges_archive.analysis.pipeline._studies import diff
 
         return diff(self._stored_run(first), self._stored_run(second))

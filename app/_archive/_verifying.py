@@ -6,14 +6,10 @@ import re
 import uuid
 from typing import TYPE_CHECKING
 
-from edges_archive.catalog import _file
-from edges_archive.store import _journal
-from edges_archive.store._entries import Omission
-from edges_archive.store._errors import DamageError
-from edges_archive.store._needs import kept_paths
-from edges_archive.store._state import State
-from edges_archive.store._store import MARKER, Store, write_marker
-from edges_archive.store._verify import (
+from edges_archive import catalog
+from edges_archive.store import MARKER, Store, _journal, write_marker
+from edges_archive.store._journal import Omission, State, kept_paths
+from edges_archive.store._maintenance import (
     Damage,
     Verification,
     check_blobs,
@@ -21,9 +17,10 @@ from edges_archive.store._verify import (
     check_marker,
     describe,
 )
+from edges_archive.store._support import DamageError
 
 if TYPE_CHECKING:
-    from edges_archive.analysis.pipeline._workers import Progress
+    from edges_archive.store._support import Progress
 
 _log = logging.getLogger("edges_archive")
 
@@ -39,36 +36,36 @@ def verify_archive(store: Store, progress: "Progress | None") -> Verification:
         # A writer has cleaned away, replaced or healed files meanwhile.
         again = [blob for path, blob in latest.blobs().items() if path in faults]
         state, faults = latest, check_blobs(store.root, again)
-    if not damaged and state.sequence and not _file.is_current(store.root, state):
+    if not damaged and state.sequence and not catalog.is_current(store.root, state):
         _log.warning(
             "%s is behind the journal, which is no damage; the next write, or --repair, renews it",
-            _file.CATALOG,
+            catalog.CATALOG,
         )
     return _result(state, damaged + _described(state, faults))
 
 
 def verify_release(store: Store, progress: "Progress | None") -> Verification:
     """Check a release's files against its manifests, and name the runs that each touches."""
-    from edges_archive.release._bundle import _bag
+    from edges_archive.release import _bundle
 
     marker, (state, records) = check_marker(store.root), check_journal(store.root)
     try:
-        verdict = _bag.verify_release(store.root.parent, progress)
+        verdict = _bundle.verify_release(store.root.parent, progress)
         causes = dict.fromkeys(verdict.missing, "is missing")
         # Nothing vouches for the tag manifest, so a cause names both sides of a disagreement.
-        causes |= {p: f"does not match {_bag.manifest_of(p)}" for p in verdict.changed}
-        causes |= {p: f"is not listed in {_bag.manifest_of(p)}" for p in verdict.extra}
-        if _bag.TAG_MANIFEST in verdict.changed:
-            causes[_bag.TAG_MANIFEST] = "is cut short or garbled"
+        causes |= {p: f"does not match {_bundle.manifest_of(p)}" for p in verdict.changed}
+        causes |= {p: f"is not listed in {_bundle.manifest_of(p)}" for p in verdict.extra}
+        if _bundle.TAG_MANIFEST in verdict.changed:
+            causes[_bundle.TAG_MANIFEST] = "is cut short or garbled"
     except DamageError:
         if not marker and not records:
             raise
         causes = {}
-    inside = {path.removeprefix(f"{_bag.PAYLOAD}/"): cause for path, cause in causes.items()}
+    inside = {path.removeprefix(f"{_bundle.PAYLOAD}/"): cause for path, cause in causes.items()}
     known = describe(state, inside) if state else []
     found = {path: Damage(path, cause) for path, cause in causes.items()}
     for damage in (*known, *marker, *records):
-        if (path := f"{_bag.PAYLOAD}/{damage.path}") in found or damage not in known:
+        if (path := f"{_bundle.PAYLOAD}/{damage.path}") in found or damage not in known:
             found[path] = dataclasses.replace(damage, path=path)
     remedy = "fetch or copy the release again"
     return _result(state, [dataclasses.replace(found[p], remedy=remedy) for p in sorted(found)])
@@ -88,13 +85,13 @@ def repair_archive(store: Store, workers: int | None, progress: "Progress | None
         left = _described(state, faults, causes)
         # Its views open the stored files, so it may have to wait for them.
         try:
-            if _file.faults(store.root) or not _file.is_current(store.root, state):
-                _file.rebuild(store.root, state)
+            if catalog.faults(store.root) or not catalog.is_current(store.root, state):
+                catalog.rebuild(store.root, state)
         except OSError:
             if not faults:
                 raise
             remedy = "heal the other files, then repair again"
-            left += [Damage(*fault, remedy) for fault in _file.faults(store.root).items()]
+            left += [Damage(*fault, remedy) for fault in catalog.faults(store.root).items()]
     unhealed = {damage.path for damage in left}
     repaired = [path for path in (*(d.path for d in damaged), *before) if path not in unhealed]
     return dataclasses.replace(_result(state, left), repaired=tuple(repaired))
@@ -102,21 +99,21 @@ def repair_archive(store: Store, workers: int | None, progress: "Progress | None
 
 def require_sound_journal(store: Store) -> None:
     """Refuse to judge what is spare from a journal that may have lost its end."""
-    for damage in check_journal(store.root, _file.noted_head(store.root))[1]:
+    for damage in check_journal(store.root, catalog.noted_head(store.root))[1]:
         raise DamageError(f"{store.root / damage.path} {damage.cause}; {damage.remedy}")
 
 
 def _check_records(store: Store) -> tuple[State | None, list[Damage]]:
     """Check everything but the stored files."""
     marker = check_marker(store.root)
-    state, journal = check_journal(store.root, _file.noted_head(store.root))
-    catalog = [Damage(*fault) for fault in _file.faults(store.root).items()]
-    return state, [*marker, *journal, *catalog]
+    state, journal = check_journal(store.root, catalog.noted_head(store.root))
+    in_catalog = [Damage(*fault) for fault in catalog.faults(store.root).items()]
+    return state, [*marker, *journal, *in_catalog]
 
 
 def _restore_records(store: Store, state: State, damaged: set[str]) -> None:
     if _journal.HEAD in damaged:
-        witness = _file.noted_head(store.root)
+        witness = catalog.noted_head(store.root)
         if state.sequence and (witness is None or witness.sequence < state.sequence):
             _log.warning(
                 "nothing is left to show whether commit %d was the last; check the view commits",
@@ -133,14 +130,14 @@ def _heal(
     store: Store, faults: dict[str, str], workers: int | None, progress: "Progress | None"
 ) -> tuple[dict[str, str], dict[str, str]]:
     """Return the faults that are left, and for some of their paths why."""
-    from edges_archive.analysis.pipeline._repair import recompute
-    from edges_archive.ingest._reread import reread
+    from edges_archive.analysis.pipeline._results import recompute
+    from edges_archive.ingest._engine import reread_file
 
     def still(paths: dict[str, str]) -> dict[str, str]:
         return check_blobs(store.root, [b for p, b in state.blobs().items() if p in paths])
 
     state = store.state()
-    reread(store.root, state, faults.keys() & kept_paths(state))
+    reread_file(store.root, state, faults.keys() & kept_paths(state))
     faults = still(faults)
     causes = recompute(store, faults.keys(), workers, progress)
     faults = still(faults)
@@ -156,7 +153,7 @@ def _described(
     """``causes`` say why a repair left products damaged, and are None before one."""
     if not faults:
         return []
-    from edges_archive.analysis.pipeline._repair import made_without_recipe
+    from edges_archive.analysis.pipeline._results import made_without_recipe
 
     remedies = made_without_recipe(state, faults.keys() & kept_paths(state)) | (causes or {})
     return [

@@ -11,8 +11,7 @@ from typing import Annotated
 import typer
 
 from edges_archive._cli._common import app
-from edges_archive.store._errors import ArchiveError, one_line
-from edges_archive.store._text import printable
+from edges_archive.store._support import ArchiveError, one_line, printable
 
 _TRACEBACK = "EDGES_ARCHIVE_TRACEBACK"
 # Not 1, so that no script or test can take a bug for a refusal.

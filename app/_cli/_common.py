@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edges_archive.store._errors import ArchiveError, one_line
+from edges_archive.store._support import ArchiveError, one_line
 
 if TYPE_CHECKING:
     from edges_archive import Archive
@@ -45,7 +45,7 @@ Plugins = Annotated[
 
 def parse_settings(pairs: list[str] | None, *, several: bool = False) -> dict[str, Any]:
     """Return the values of ``--set``; if ``several``, a list of them for each key."""
-    from edges_archive.analysis.pipeline._recipe import parse_value
+    from edges_archive.analysis.pipeline._definition import parse_value
 
     settings = {}
     for pair in pairs or []:

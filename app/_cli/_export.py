@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from edges_archive._cli._common import ArchivePath, AsOf, app, open_archive, progress_bar
-from edges_archive.store._text import counted
+from edges_archive.store._support import counted
 
 
 @app.command(epilog="Example: edges-archive export my-archive b18 --format fits --out b18.fits")

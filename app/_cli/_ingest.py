@@ -17,7 +17,7 @@ from edges_archive._cli._common import (
     progress_bar,
     refuse_both,
 )
-from edges_archive.store._errors import BadFileError
+from edges_archive.store._support import BadFileError
 
 
 @app.command(epilog="Example: edges-archive ingest my-archive mro/low/2016 lab/Receiver01")

@@ -13,7 +13,7 @@ from edges_archive._cli._common import (
     open_archive,
     progress_bar,
 )
-from edges_archive.store._errors import DamageError
+from edges_archive.store._support import DamageError
 
 
 @app.command(epilog="Example: edges-archive verify my-archive --repair")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from edges_archive.store._text import aligned
+from edges_archive.store._support import aligned
 
 _BATCH_ROWS = 10_000
 _MOST_SHOWN = 1_000

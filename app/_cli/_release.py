@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from edges_archive._cli._common import ArchivePath, app, open_archive, progress_bar
-from edges_archive.store._errors import DamageError
+from edges_archive.store._support import DamageError
 
 release = typer.Typer(
     help="Build, check, publish and import releases.",
@@ -107,7 +107,7 @@ def import_(
     folder: Folder,
 ) -> None:
     """Bring a release into an archive of your own, to run variations on it."""
-    from edges_archive.release._bundle._bag import require_intact
+    from edges_archive.release._bundle import require_intact
 
     with progress_bar() as progress:
         if not (archive / "journal").is_dir():

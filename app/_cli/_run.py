@@ -15,7 +15,7 @@ from edges_archive._cli._common import (
     Workers,
     app,
 )
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._support import ArchiveError
 
 
 @app.command(

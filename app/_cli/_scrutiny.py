@@ -10,7 +10,7 @@ from edges_archive._cli._common import ArchivePath, Plugins, RunName, Workers, a
 
 if TYPE_CHECKING:
     from edges_archive import Archive
-    from edges_archive.analysis.pipeline._study import Study
+    from edges_archive.analysis.pipeline._studies import Study
 
 StudyName = Annotated[
     str | None,

@@ -1,5 +1,5 @@
 """A simulated campaign as raw files, and the demonstration that analyses it."""
 
-from edges_archive._demo._campaign import Campaign, simulate_campaign
+import lazy_loader
 
-__all__ = ["Campaign", "simulate_campaign"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,14 +8,19 @@ import numpy as np
 
 from edges_archive._demo._lab_files import SWEEP_MHZ, touchstone, write, write_lab
 from edges_archive._demo._sky_files import write_beam, write_sky
-from edges_archive.analysis._units import Times
+from edges_archive.analysis._basics import Times
 from edges_archive.analysis.astrometry import legacy_gha_hours
 from edges_archive.analysis.inference import Signal
-from edges_archive.analysis.simulation import antenna_reflection, model_receiver, switch_powers
-from edges_archive.analysis.simulation._field import FAULTS, Field
-from edges_archive.analysis.simulation._lab import sweep_noise
+from edges_archive.analysis.simulation import (
+    FAULTS,
+    Field,
+    antenna_reflection,
+    model_receiver,
+    sweep_noise,
+    switch_powers,
+)
 from edges_archive.ingest._acq import format_cycles, k_of_power
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._support import ArchiveError
 
 DEFAULT_SIGNAL = Signal()
 

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from edges_archive.analysis._units import Complexes, Floats
+from edges_archive.analysis import simulation
+from edges_archive.analysis._basics import Complexes, Floats
 from edges_archive.analysis.receiver import thermistor_ohm
-from edges_archive.analysis.simulation import _lab, model_receiver, switch_powers
+from edges_archive.analysis.simulation import model_receiver, switch_powers
 from edges_archive.ingest._acq import format_cycles, format_header, k_of_power
-from edges_archive.ingest._roles import LAB_UTC_OFFSET_HOURS
+from edges_archive.ingest._discovery import LAB_UTC_OFFSET_HOURS
 
 SWEEP_MHZ = np.linspace(40, 120, 321)
 
@@ -35,12 +36,12 @@ def write_lab(
 ) -> None:
     """Write an observation that measures a load a day, and the hot load's cable beside it."""
     root = folder / f"Receiver01_25C_{first_day.item():%Y_%m_%d}_040_to_120MHz"
-    for day, (source, load) in enumerate(_lab.LOADS.items()):
+    for day, (source, load) in enumerate(simulation.LOADS.items()):
         start = first_day + np.timedelta64(24 * day + 16, "h")
         _write_spectra(root / "Spectra", source, load, start, freq_mhz, generator)
         _write_thermistor(root / "Resistance", source, load, start, generator)
     _write_sweeps(root / "S11", first_day, generator)
-    cable = _lab.HOT_LOAD_CABLE.network(SWEEP_MHZ)
+    cable = simulation.HOT_LOAD_CABLE.network(SWEEP_MHZ)
     header = "# Simulated. MHz, then the real and imaginary parts of s11, s12s21 and s22\n"
     rows = complex_rows(SWEEP_MHZ, cable.s11, cable.s12s21, cable.s22)
     write(folder / "semi_rigid_s_parameters.txt", header + rows)
@@ -74,7 +75,7 @@ def _name(source: str, time: np.ndarray) -> str:
 def _write_spectra(
     folder: Path,
     source: str,
-    load: _lab.LabLoad,
+    load: simulation.LabLoad,
     start: np.datetime64,
     freq_mhz: Floats,
     generator: np.random.Generator,
@@ -90,7 +91,7 @@ def _write_spectra(
 def _write_thermistor(
     folder: Path,
     source: str,
-    load: _lab.LabLoad,
+    load: simulation.LabLoad,
     start: np.datetime64,
     generator: np.random.Generator,
 ) -> None:
@@ -105,21 +106,23 @@ def _write_thermistor(
     inside = channel(_SWITCH_K, "on_930_44006")
     lines = [
         f"{time:%m/%d/%Y,%H:%M:%S},{inside},{inside},{channel(kelvin, 'tr136_170')},"
-        f"{_lab.ROOM_K - 273.15:.2f}"
+        f"{simulation.ROOM_K - 273.15:.2f}"
         for time, kelvin in zip(local.tolist(), load_k, strict=True)
     ]
     write(folder / f"{_name(source, local[0])}.csv", "\n".join([_THERMISTOR_HEADER, *lines, ""]))
 
 
 def _write_sweeps(folder: Path, day: np.datetime64, generator: np.random.Generator) -> None:
-    for source, readings in _lab.sweeps(SWEEP_MHZ, generator).items():
+    for source, readings in simulation.sweeps(SWEEP_MHZ, generator).items():
         device = "ReceiverReading" if source == "receiver" else "External"
         for sweep, reflection in readings.items():
             name = device if sweep == "device" else sweep.title().replace("_", "")
             write(folder / f"{_FOLDERS[source]}01" / f"{name}01.s1p", touchstone(reflection))
-    kit = f"calkit: AGILENT_{_lab.KIT.upper()}\ndate: {day}\ncalkit_match_resistance:"
-    write(folder / "ReceiverReading01" / "metadata.yaml", f"{kit} {_lab.RECEIVER_MATCH_OHM}\n")
+    kit = f"calkit: AGILENT_{simulation.KIT.upper()}\ndate: {day}\ncalkit_match_resistance:"
+    write(
+        folder / "ReceiverReading01" / "metadata.yaml", f"{kit} {simulation.RECEIVER_MATCH_OHM}\n"
+    )
     write(
         folder / "SwitchingState01" / "metadata.yaml",
-        f"external_{kit} {_lab.SWITCH_MATCH_OHM}\ntemperature: {_SWITCH_K - 273.15:.2f}\n",
+        f"external_{kit} {simulation.SWITCH_MATCH_OHM}\ntemperature: {_SWITCH_K - 273.15:.2f}\n",
     )

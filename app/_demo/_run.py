@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 from edges_archive._demo._campaign import DEFAULT_SIGNAL, simulate_campaign
 from edges_archive._demo._plot import save_plot
 from edges_archive.analysis.inference import Signal
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._support import ArchiveError
 
 if TYPE_CHECKING:
     from edges_archive import Archive
-    from edges_archive.analysis.pipeline._summary import RunSummary
-    from edges_archive.analysis.pipeline._workers import Progress
+    from edges_archive.analysis.pipeline._results import RunSummary
+    from edges_archive.store._support import Progress
 
 _RECEIVER_RUN, _RUN = "edges2-receiver", "b18"
 _MARKER = "SIMULATED.txt"

@@ -6,7 +6,7 @@ import io
 import itertools
 from collections.abc import Callable, Iterator
 
-from edges_archive.store._lane import Lane
+from edges_archive.store._support import Lane
 
 READ_BYTES = 1 << 20
 # Lone surrogates in a damaged file must survive the trip to UTF-8 and back.

@@ -8,10 +8,10 @@ from typing import BinaryIO
 
 from edges_archive.ingest._acq._format import format_payload
 from edges_archive.ingest._acq._input import LOSSLESS
-from edges_archive.store._entries import Blob, Reading
-from edges_archive.store._errors import DamageError
-from edges_archive.store._parquet import read_table, write_table
-from edges_archive.store._tables.cycles import ACQ_TEXT
+from edges_archive.store._files import read_table, write_table
+from edges_archive.store._journal import Blob, Reading
+from edges_archive.store._support import DamageError
+from edges_archive.store._tables import ACQ_TEXT
 
 TEXT_BLOB_BYTES = 8 << 20
 _ROW_BYTES = 1 << 20

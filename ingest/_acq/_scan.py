@@ -20,7 +20,7 @@ from edges_archive.ingest._acq._fields import (
     read_comment,
     read_stamp,
 )
-from edges_archive.store._tables.cycles import MAX_CHANNELS
+from edges_archive.store._tables import MAX_CHANNELS
 
 # Room for a header line, or for a comment line and the start of its data line.
 LOOK_AHEAD = 1 << 13

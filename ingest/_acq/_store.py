@@ -17,10 +17,9 @@ from edges_archive.ingest._acq._input import Input, wide_encoding
 from edges_archive.ingest._acq._original import TextWriter
 from edges_archive.ingest._acq._scan import LimitError, Scanner
 from edges_archive.ingest._reader import Source
-from edges_archive.store._entries import Blob
-from edges_archive.store._hashes import file_id_of
-from edges_archive.store._lane import Lane
-from edges_archive.store._parquet import Columns
+from edges_archive.store._files import Columns
+from edges_archive.store._journal import Blob
+from edges_archive.store._support import Lane, file_id_of
 
 READER_VERSION = "1"
 MAX_CYCLES = 250_000

@@ -1,1 +1,5 @@
 """Downloads that the user asked for: resumed, checked, and never half there."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

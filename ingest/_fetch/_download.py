@@ -11,11 +11,9 @@ from pathlib import Path
 
 import requests
 
-from edges_archive.analysis.pipeline._workers import Progress
 from edges_archive.ingest._fetch._http import Http, PassingError
-from edges_archive.store import _disk
-from edges_archive.store._errors import SelectionError, TransferError, suggest
-from edges_archive.store._text import counted
+from edges_archive.store._files import disk
+from edges_archive.store._support import Progress, SelectionError, TransferError, counted, suggest
 
 # Unfinished downloads wait here, inside the output folder.
 WORK = ".download"
@@ -101,7 +99,7 @@ def download(http: Http, remote: Remote, work: Path, progress: Progress | None) 
     # Tries are counted only while nothing is gained, so a poor line still gets there.
     while not http.persist(transfer.advance):
         pass
-    _disk.sync(transfer.part)
+    disk.sync(transfer.part)
     return transfer.part
 
 
@@ -110,9 +108,9 @@ def put_in_place(part: Path, target: Path) -> None:
     if target.exists():
         names = (target.with_name(f".{target.name}.old{n or ''}") for n in range(1 << 30))
         aside = next(name for name in names if not name.exists())
-        _disk.move_into_place(target, aside)
+        disk.move_into_place(target, aside)
         _log.warning("%s was not the published file; it is now %s", target, aside.name)
-    _disk.move_into_place(part, target)
+    disk.move_into_place(part, target)
 
 
 class _Transfer:

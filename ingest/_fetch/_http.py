@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import requests
 
-from edges_archive.store._errors import TransferError
+from edges_archive.store._support import TransferError
 
 Result = TypeVar("Result")
 

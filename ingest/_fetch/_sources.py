@@ -7,7 +7,6 @@ from importlib.resources import files
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from edges_archive.analysis.pipeline._workers import Progress
 from edges_archive.ingest._fetch._download import (
     Fetched,
     Remote,
@@ -18,10 +17,8 @@ from edges_archive.ingest._fetch._download import (
     work_folder,
 )
 from edges_archive.ingest._fetch._http import Http, UnreachableError
-from edges_archive.store import _disk
-from edges_archive.store._errors import TransferError
-from edges_archive.store._hashes import file_sha256
-from edges_archive.store._text import counted
+from edges_archive.store._files import disk
+from edges_archive.store._support import Progress, TransferError, counted, file_sha256
 
 SUMS = "SHA256SUMS"
 _FITS_BLOCK_BYTES = 2880
@@ -84,8 +81,8 @@ def _record_first_download(remote: Remote, part: Path, result: Fetched) -> None:
         raise TransferError(f"{remote.url} did not give a whole FITS file; it was not kept")
     sums = _read_sums(result.folder) | {remote.path: file_sha256(part)}
     lines = "".join(f"{sha256}  {path}\n" for path, sha256 in sums.items())
-    _disk.write_synced(part.with_name(SUMS), lines.encode())
-    _disk.move_into_place(part.with_name(SUMS), result.folder / SUMS)
+    disk.write_synced(part.with_name(SUMS), lines.encode())
+    disk.move_into_place(part.with_name(SUMS), result.folder / SUMS)
     result.notes.append(
         f"{remote.path}: no published hash is known, so this first download is unverified; "
         f"its SHA-256 is recorded in {SUMS} and checked from now on"

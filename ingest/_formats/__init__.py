@@ -17,8 +17,7 @@ from edges_archive.ingest._formats import (
     vna,
 )
 from edges_archive.ingest._reader import Reader, Source
-from edges_archive.ingest._text import encoding_of
-from edges_archive.ingest._text_numbers import glimpse
+from edges_archive.ingest._text import encoding_of, glimpse
 
 # Formats that name themselves come first; bare tables of numbers, known by their shape, last.
 READERS: tuple[Reader, ...] = (

@@ -7,12 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.ingest._reader import Parsed, Source
-from edges_archive.ingest._text import Problems
-from edges_archive.ingest._text_numbers import (
-    Rows,
-    require,
-    require_increasing,
-)
+from edges_archive.ingest._text import Problems, Rows, require, require_increasing
 
 Floats = NDArray[np.float64]
 

@@ -3,8 +3,16 @@
 from collections.abc import Iterator
 
 from edges_archive.ingest._reader import Source
-from edges_archive.ingest._text import Line, Problems, head_lines, lines, shown
-from edges_archive.ingest._text_numbers import CUT_ROW, fields, uncommented
+from edges_archive.ingest._text import (
+    CUT_ROW,
+    Line,
+    Problems,
+    fields,
+    head_lines,
+    read_lines,
+    shown,
+    uncommented,
+)
 
 
 def starts_like(source: Source, pattern: str) -> bool:
@@ -21,7 +29,7 @@ def labelled_rows(
     labels = [(index, word) for index, word in enumerate(expected) if word != "_"]
     places = [index for index, word in enumerate(expected) if word == "_"]
     started = False
-    for line in lines(source):
+    for line in read_lines(source):
         tokens = fields(uncommented(line.text).lower())
         if len(tokens) == len(expected) and all(tokens[at] == word for at, word in labels):
             started = True

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Line, Problems, head_lines, lines
-from edges_archive.ingest._text_numbers import (
+from edges_archive.ingest._text import (
+    Line,
+    Problems,
     fields,
     frequencies_mhz,
     glimpse,
+    head_lines,
     number,
+    read_lines,
     read_rows,
     require,
+    stamp_of,
 )
-from edges_archive.ingest._text_times import stamp_of
 
 _NAME = re.compile(r"sp(e_|_)?(load|amb|hot|open|short|ant|sim)", re.IGNORECASE)
 
@@ -59,7 +62,7 @@ def _read(source: Source) -> Parsed:
 
 
 def _rows(source: Source, metadata: dict[str, Any]) -> Iterator[Line]:
-    for line in lines(source):
+    for line in read_lines(source):
         tokens = None if metadata else _first_row(line.text)
         if tokens is None:
             yield line

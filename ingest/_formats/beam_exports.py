@@ -14,14 +14,18 @@ from edges_archive.ingest._formats._beam_grid import (
     parsed_beam,
 )
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Problems, cells, delimiter_of, lines, shown
-from edges_archive.ingest._text_numbers import (
+from edges_archive.ingest._text import (
     MHZ_PER,
+    Problems,
     Rows,
+    cells,
+    delimiter_of,
     glimpse,
     number,
+    read_lines,
     read_rows,
     require,
+    shown,
     unit_in,
 )
 
@@ -49,7 +53,7 @@ def _titles(source: Source) -> list[str]:
 
 def _read(source: Source) -> Parsed:
     problems, titles = Problems(), _titles(source)
-    rows = read_rows(source, lines(source), (len(titles),), problems)
+    rows = read_rows(source, read_lines(source), (len(titles),), problems)
     angles: dict[str, Floats] = {}
     others: list[tuple[str, Floats]] = []
     freq_mhz = None

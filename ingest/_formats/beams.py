@@ -14,14 +14,17 @@ from edges_archive.ingest._formats._beam_grid import (
     parsed_beam,
 )
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Line, Problems, head_lines, lines
-from edges_archive.ingest._text_numbers import (
+from edges_archive.ingest._text import (
     MAX_VALUES,
     MHZ_PER,
+    Line,
+    Problems,
     Rows,
     fields,
     glimpse,
+    head_lines,
     number,
+    read_lines,
     read_rows,
     require,
     uncommented,
@@ -82,7 +85,7 @@ def _sections(source: Source) -> Iterator[tuple[Line, list[Line]]]:
     head: Line | None = None
     body: list[Line] = []
     size = 0
-    for line in lines(source):
+    for line in read_lines(source):
         if "#" in line.text and _FREQUENCY.match(line.text):
             if head:
                 yield head, body

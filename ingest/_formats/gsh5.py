@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.analysis import EDGES_SITE, Site, Spectra
+from edges_archive.ingest._discovery import instrument_in, source_named
 from edges_archive.ingest._formats import _hdf5_probe
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._roles_names import instrument_in, source_named
 from edges_archive.ingest._text import shown
-from edges_archive.store._errors import BadFileError, one_line
+from edges_archive.store._support import BadFileError, one_line
 
 # A whole raw day is 216 million values.
 MAX_VALUES = 1 << 31

@@ -8,9 +8,23 @@ from typing import Any
 import numpy as np
 
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Problems, cells, delimiter_of, head_lines, lines, shown
-from edges_archive.ingest._text_numbers import CUT_ROW, is_cut, number, require, require_increasing
-from edges_archive.ingest._text_times import ambiguous, has_clock, settle_order, stamp_of
+from edges_archive.ingest._text import (
+    CUT_ROW,
+    Problems,
+    ambiguous,
+    cells,
+    delimiter_of,
+    has_clock,
+    head_lines,
+    is_cut,
+    number,
+    read_lines,
+    require,
+    require_increasing,
+    settle_order,
+    shown,
+    stamp_of,
+)
 
 MAX_ROWS = 5_000_000
 
@@ -50,7 +64,7 @@ def _columns(
     columns: dict[str, Any] = {name: [] for name in wanted if name in names}
     numbers: list[int] = []
     ends: deque[str] = deque(maxlen=400)
-    for line in lines(source):
+    for line in read_lines(source):
         row = cells(line.text, delimiter)
         if line.number <= start or not row or row[0].startswith("#"):
             continue

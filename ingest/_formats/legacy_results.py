@@ -3,8 +3,14 @@
 from edges_archive.ingest._formats._columns import long_form
 from edges_archive.ingest._formats._labelled import labelled_rows, starts_like
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Line, Problems, lines
-from edges_archive.ingest._text_numbers import frequencies_mhz, glimpse, read_rows
+from edges_archive.ingest._text import (
+    Line,
+    Problems,
+    frequencies_mhz,
+    glimpse,
+    read_lines,
+    read_rows,
+)
 
 _SPECAL = "freq _ s11lna _ _ sca _ ofs _ tlnau _ tlnac _ tlnas _ wtcal _ cal_data"
 _FIGURE = ("weight", "t_sky_k", "t_res1_k", "t_res2_k", "t_model_k", "t_21_k")
@@ -39,7 +45,7 @@ def _is_calibrated_load(source: Source) -> bool:
 
 def _read_columns(source: Source, kind: str, names: tuple[str, ...]) -> Parsed:
     problems = Problems()
-    rows = read_rows(source, lines(source), (len(names) + 1,), problems)
+    rows = read_rows(source, read_lines(source), (len(names) + 1,), problems)
     freq_mhz, options = frequencies_mhz(source, rows)
     table = long_form(freq_mhz, dict(zip(names, rows.values.T[1:], strict=True)))
     return Parsed(kind, {"imported_results": table}, problems=problems.listed(), options=options)

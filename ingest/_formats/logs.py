@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from edges_archive.ingest._discovery import time_in
 from edges_archive.ingest._formats._columns import ZERO_CELSIUS_K
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._roles_names import time_in
-from edges_archive.ingest._text import Line, Problems, head_lines, lines, shown
-from edges_archive.ingest._text_numbers import fields, number
-from edges_archive.ingest._text_times import has_clock, stamp_of
+from edges_archive.ingest._text import (
+    Line,
+    Problems,
+    fields,
+    has_clock,
+    head_lines,
+    number,
+    read_lines,
+    shown,
+    stamp_of,
+)
 
 MAX_READINGS = 10_000_000
 
@@ -121,7 +129,7 @@ def _is_named_log(source: Source) -> bool:
 def _read_named_log(source: Source) -> Parsed:
     readings, previous = _Readings(source), None
     sensors: set[tuple[str, str]] = set()
-    for line in lines(source):
+    for line in read_lines(source):
         entry = _entry(line.text)
         # A unit word follows each number, so a last line with all its groups is whole.
         if not line.ended and (entry is None or entry[1].keys() != previous):
@@ -178,7 +186,7 @@ def _read_coded_log(source: Source) -> Parsed:
     times: list[datetime] = []
     sensors: set[tuple[str, str]] = set()
     codes: set[str] = set()
-    for line in lines(source):
+    for line in read_lines(source):
         found = _code(line.text)
         if not line.ended:
             readings.problems.add(line.number, _CUT_LINE)

@@ -5,8 +5,14 @@ import re
 import numpy as np
 
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Problems, lines
-from edges_archive.ingest._text_numbers import frequencies_mhz, glimpse, read_rows, require
+from edges_archive.ingest._text import (
+    Problems,
+    frequencies_mhz,
+    glimpse,
+    read_lines,
+    read_rows,
+    require,
+)
 
 
 def _recognises(source: Source) -> bool:
@@ -27,7 +33,7 @@ def _recognises(source: Source) -> bool:
 
 def _read(source: Source) -> Parsed:
     problems = Problems()
-    rows = read_rows(source, lines(source), (2, 3), problems)
+    rows = read_rows(source, read_lines(source), (2, 3), problems)
     freq_mhz, options = frequencies_mhz(source, rows)
     value = rows.values[:, 1]
     named = re.search(r"hot|cable", source.name.lower())

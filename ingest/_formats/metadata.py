@@ -7,11 +7,9 @@ from typing import Any
 
 import yaml
 
+from edges_archive.ingest._discovery import stem
 from edges_archive.ingest._reader import HEAD_BYTES, Parsed, Reader, Source
-from edges_archive.ingest._roles_names import stem
-from edges_archive.ingest._text import decoded, shown
-from edges_archive.ingest._text_numbers import number
-from edges_archive.ingest._text_times import stamp_of
+from edges_archive.ingest._text import decoded, number, shown, stamp_of
 
 MAX_NODES = 10_000
 MAX_DEPTH = 20

@@ -6,19 +6,21 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
+from edges_archive.ingest._discovery import is_reference
 from edges_archive.ingest._formats._columns import long_form
 from edges_archive.ingest._formats._labelled import labelled_rows, starts_like
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._roles import is_reference
-from edges_archive.ingest._text import Line, Problems, shown
-from edges_archive.ingest._text_numbers import (
+from edges_archive.ingest._text import (
     CUT_ROW,
     MAX_VALUES,
+    Line,
+    Problems,
     read_rows,
     require,
     require_increasing,
+    shown,
+    stamp_of,
 )
-from edges_archive.ingest._text_times import stamp_of
 
 _ROW = "freq _ tantenna _ k skymodel _ k wt _ _ _"
 

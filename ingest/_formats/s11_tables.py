@@ -6,8 +6,15 @@ import numpy as np
 
 from edges_archive.ingest._formats._columns import s_parameters
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Problems, lines
-from edges_archive.ingest._text_numbers import Rows, frequencies_mhz, glimpse, read_rows, require
+from edges_archive.ingest._text import (
+    Problems,
+    Rows,
+    frequencies_mhz,
+    glimpse,
+    read_lines,
+    read_rows,
+    require,
+)
 
 _CABLE = ("cable_s11", "cable_s12s21", "cable_s22")
 _LOADS = ("ambient", "hot_load", "open", "short")
@@ -45,20 +52,20 @@ def _is_cable(source: Source) -> bool:
 
 def _read_modelled(source: Source) -> Parsed:
     problems = Problems()
-    rows = read_rows(source, lines(source), (11, 17), problems)
+    rows = read_rows(source, read_lines(source), (11, 17), problems)
     return _parsed(source, "legacy_s11_models", rows, _MODELLED, problems)
 
 
 def _read_calibrated(source: Source) -> Parsed:
     problems = Problems()
-    rows = read_rows(source, lines(source), (21,), problems)
+    rows = read_rows(source, read_lines(source), (21,), problems)
     _require_passive(source, rows)
     return _parsed(source, "s11_table", rows, _CALIBRATED, problems)
 
 
 def _read_cable(source: Source) -> Parsed:
     problems = Problems()
-    rows = read_rows(source, lines(source), (6, 7), problems)
+    rows = read_rows(source, read_lines(source), (6, 7), problems)
     _require_passive(source, rows)
     width = rows.values.shape[1]
     if width == 6:

@@ -9,9 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import Problems, lines, shown
-from edges_archive.ingest._text_numbers import MHZ_PER, glimpse, read_rows, unit_in
-from edges_archive.store._errors import BadFileError, one_line
+from edges_archive.ingest._text import (
+    MHZ_PER,
+    Problems,
+    glimpse,
+    read_lines,
+    read_rows,
+    shown,
+    unit_in,
+)
+from edges_archive.store._support import BadFileError, one_line
 
 Floats = NDArray[np.float64]
 
@@ -167,7 +174,7 @@ def _is_grid(source: Source) -> bool:
 
 def _read_grid(source: Source) -> Parsed:
     problems = Problems()
-    values = read_rows(source, lines(source), _GRID[1:], problems).values
+    values = read_rows(source, read_lines(source), _GRID[1:], problems).values
     if values.shape != _GRID:
         raise source.refuse(f"the sky grid has {len(values)} whole rows, not {_GRID[0]}")
     # The one known grid is at 408 MHz; any other needs a frequency in its name, or an option.

@@ -10,27 +10,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from edges_archive.ingest._discovery import LAB_UTC_OFFSET_HOURS, time_in
 from edges_archive.ingest._formats._columns import ZERO_CELSIUS_K
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._roles import LAB_UTC_OFFSET_HOURS
-from edges_archive.ingest._roles_names import time_in
-from edges_archive.ingest._text import Line, Problems, cells, delimiter_of, head_lines, lines, shown
-from edges_archive.ingest._text_numbers import (
+from edges_archive.ingest._text import (
     CUT_ROW,
-    glimpse,
-    is_cut,
-    number,
-    read_rows,
-    ungrouped,
-)
-from edges_archive.ingest._text_times import (
+    Line,
     Order,
+    Problems,
     Stamp,
     ambiguous,
+    cells,
+    delimiter_of,
+    glimpse,
     has_clock,
+    head_lines,
+    is_cut,
+    number,
     order_from_context,
+    read_lines,
+    read_rows,
     settle_order,
+    shown,
     stamp_of,
+    ungrouped,
 )
 
 MAX_READINGS = 2_000_000
@@ -133,7 +136,7 @@ def _readings(source: Source, layout: _Layout, problems: Problems) -> Iterator[_
     ends: deque[str] = deque(maxlen=400)
     header: list[str] = []
     in_table = True
-    for count, line in enumerate(lines(source)):
+    for count, line in enumerate(read_lines(source)):
         if count > MAX_READINGS:
             raise source.refuse(f"the log is over {MAX_READINGS} rows", line.number)
         row = cells(line.text, layout.delimiter)
@@ -261,7 +264,7 @@ def _is_voltage(source: Source) -> bool:
 
 def _read_voltage(source: Source) -> Parsed:
     problems = Problems()
-    rows = read_rows(source, lines(source), (glimpse(source).width,), problems)
+    rows = read_rows(source, read_lines(source), (glimpse(source).width,), problems)
     volts = rows.values[:, 2]
     possible = (volts > 0.001) & (volts < _SUPPLY_V)
     for row in np.flatnonzero(~possible):

@@ -7,21 +7,25 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from edges_archive.ingest._discovery import is_reference
 from edges_archive.ingest._formats._columns import s_parameters
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._roles import is_reference
-from edges_archive.ingest._text import Line, Problems, head_lines, lines, shown
-from edges_archive.ingest._text_numbers import (
+from edges_archive.ingest._text import (
     CUT_ROW,
     MHZ_PER,
+    Line,
+    Problems,
     Rows,
     evident_unit,
     fields,
     frequencies_mhz,
     glimpse,
+    head_lines,
     number,
+    read_lines,
     read_rows,
     require,
+    shown,
     uncommented,
     unit_in,
 )
@@ -114,7 +118,7 @@ def _words(text: str) -> list[str]:
 def _data_lines(source: Source, header: _Header, problems: Problems) -> Iterator[Line]:
     """Yield the lines that should be rows, and note the others in ``header``."""
     width, previous = 0, 0.0
-    for line in lines(source):
+    for line in read_lines(source):
         words = _words(line.text)
         if not words:
             continue

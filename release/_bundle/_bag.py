@@ -7,11 +7,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from edges_archive.analysis.pipeline._workers import Progress
 from edges_archive.release._bundle._metadata import SUMMARY, Summary
-from edges_archive.store._errors import ArchiveError, DamageError
-from edges_archive.store._hashes import file_sha256
-from edges_archive.store._store import Store
+from edges_archive.store import Store
+from edges_archive.store._support import ArchiveError, DamageError, Progress, file_sha256
 
 PAYLOAD = "data"
 DECLARATION = "bagit.txt"

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from edges_archive.analysis.pipeline._recipe import SELECT
-from edges_archive.analysis.pipeline._workers import Progress
-from edges_archive.catalog import _file
+from edges_archive import catalog
+from edges_archive.analysis.pipeline._definition import SELECT
 from edges_archive.release._bundle import _bag
 from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
 from edges_archive.release._bundle._contents import label, needed_records
@@ -22,13 +21,16 @@ from edges_archive.release._bundle._provenance import input_files_csv, provenanc
 from edges_archive.release._bundle._readme import readme
 from edges_archive.release._bundle._results import write_results
 from edges_archive.release._report import render_report
-from edges_archive.store import _disk, _journal
-from edges_archive.store._entries import Record, Run
-from edges_archive.store._errors import ArchiveError, SelectionError
-from edges_archive.store._hashes import file_sha256
-from edges_archive.store._state import State
-from edges_archive.store._store import Store, write_marker
-from edges_archive.store._text import counted
+from edges_archive.store import Store, _journal, write_marker
+from edges_archive.store._files import disk
+from edges_archive.store._journal import Record, Run, State
+from edges_archive.store._support import (
+    ArchiveError,
+    Progress,
+    SelectionError,
+    counted,
+    file_sha256,
+)
 
 # Marks a work folder as ours, and keeps two builds apart.
 _LOCK = "release-build.lock"
@@ -132,7 +134,7 @@ def _write_archive(
     # A commit only warns if it cannot note the head.
     _journal.write_head(root, state)
     write_marker(root, hashlib.sha256(state.head_sha256.encode()).hexdigest()[:32])
-    _file.rebuild(root, state)
+    catalog.rebuild(root, state)
     return state
 
 
@@ -153,7 +155,7 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
     results = write_results(root, state, runs)
     listings = {PROVENANCE: json_bytes(provenance(state)), INPUT_FILES: input_files_csv(state)}
     for path, data in listings.items():
-        _disk.write_atomic(root, path, data)
+        disk.write_atomic(root, path, data)
     title = f"{about.title}, version {about.version}"
     tags = citation_files(summary) | {
         FRONT_PAGE: render_report(Store(root), runs, title=title).encode(),
@@ -161,7 +163,7 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
         "LICENSE": license_text(about).encode(),
         _bag.DECLARATION: _bag.DECLARATION_BYTES,
     }
-    shutil.rmtree(root / _disk.SCRATCH)
+    shutil.rmtree(root / disk.SCRATCH)
     known = {root / path: blob.sha256 for path, blob in state.blobs().items()}
     payload = [path for path in root.rglob("*") if path.is_file()]
     hashes = {p.relative_to(bag).as_posix(): known.get(p) or file_sha256(p) for p in payload}
@@ -169,7 +171,7 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
     tags[_bag.INFO] = _bag.info_bytes(summary, [path.stat().st_size for path in payload])
     tags[_bag.TAG_MANIFEST] = _bag.manifest_bytes(_bag.hashes_of(tags))
     for name, data in tags.items():
-        _disk.write_synced(bag / name, data)
+        disk.write_synced(bag / name, data)
     return tags
 
 
@@ -182,8 +184,8 @@ def _move_into_place(bag: Path, out: Path, target: Path, tags: dict[str, bytes])
         _bag.require_intact(out)
     else:
         for folder in (*sorted(path for path in bag.rglob("*") if path.is_dir()), bag):
-            _disk.sync(folder)
+            disk.sync(folder)
         if target.exists():
             target.rmdir()
-        _disk.move_into_place(bag, target)
-    _disk.sync(target.parent)
+        disk.move_into_place(bag, target)
+    disk.sync(target.parent)

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from edges_archive.catalog._views import WEATHER
-from edges_archive.store._entries import (
+from edges_archive.catalog import WEATHER
+from edges_archive.store._files import read_table
+from edges_archive.store._journal import (
     Blob,
     Entry,
     Occurrence,
@@ -19,11 +20,10 @@ from edges_archive.store._entries import (
     Record,
     Retraction,
     Run,
+    State,
     StepRecord,
 )
-from edges_archive.store._errors import ArchiveError
-from edges_archive.store._parquet import read_table
-from edges_archive.store._state import State
+from edges_archive.store._support import ArchiveError
 
 LEFT_OUT = "raw field spectra were left out of the release"
 # Small, and what `integrations` and `problems` are made from.

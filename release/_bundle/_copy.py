@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from edges_archive.store import _disk
-from edges_archive.store._blobs import blob_path, damaged
-from edges_archive.store._entries import Blob
-from edges_archive.store._hashes import file_sha256
+from edges_archive.store._files import blob_path, damaged, disk
+from edges_archive.store._journal import Blob
+from edges_archive.store._support import file_sha256
 
 
 def holds(root: Path, blob: Blob) -> bool:
@@ -21,7 +20,7 @@ def copy_blob(source_root: Path, blob: Blob, target_root: Path) -> None:
     source = blob_path(source_root, blob)
     if not source.is_file():
         raise damaged(source_root, blob, "is missing")
-    with _disk.scratch_path(target_root) as temporary:
-        if _disk.copy_synced(source, temporary) != (blob.sha256, blob.bytes):
+    with disk.scratch_path(target_root) as temporary:
+        if disk.copy_synced(source, temporary) != (blob.sha256, blob.bytes):
             raise damaged(source_root, blob, "does not match its recorded SHA-256")
-        _disk.move_into_place(temporary, target_root / blob.path)
+        disk.move_into_place(temporary, target_root / blob.path)

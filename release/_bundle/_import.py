@@ -10,12 +10,12 @@ from pathlib import Path
 import tomli_w
 from msgspec.structs import replace
 
-from edges_archive.analysis.pipeline._workers import Progress
-from edges_archive.ingest._repeats import find_repeats
+from edges_archive.ingest._engine import find_repeats
 from edges_archive.release._bundle._contents import label, sources_of
 from edges_archive.release._bundle._copy import copy_blob
 from edges_archive.release._bundle._screen import screen
-from edges_archive.store._entries import (
+from edges_archive.store import Store
+from edges_archive.store._journal import (
     Blob,
     Entry,
     Occurrence,
@@ -27,9 +27,7 @@ from edges_archive.store._entries import (
     Run,
     StepRecord,
 )
-from edges_archive.store._errors import DamageError
-from edges_archive.store._store import Store
-from edges_archive.store._text import counted
+from edges_archive.store._support import DamageError, Progress, counted
 
 _log = logging.getLogger("edges_archive")
 

@@ -9,8 +9,8 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from edges_archive.analysis.pipeline._recipe import read_toml
-from edges_archive.store._errors import (
+from edges_archive.analysis.pipeline._definition import read_toml
+from edges_archive.store._support import (
     ArchiveError,
     BadFileError,
     DamageError,

@@ -5,9 +5,8 @@ import io
 from typing import Any
 
 from edges_archive.release._bundle._citation import without_blanks
-from edges_archive.store._entries import Occurrence, Reading
-from edges_archive.store._hashes import canonical_json, make_id
-from edges_archive.store._state import State
+from edges_archive.store._journal import Occurrence, Reading, State
+from edges_archive.store._support import canonical_json, make_id
 
 _SOFTWARE_AGENT = {"$": "prov:SoftwareAgent", "type": "prov:QUALIFIED_NAME"}
 _COLLECTION = {"$": "prov:Collection", "type": "prov:QUALIFIED_NAME"}

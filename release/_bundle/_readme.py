@@ -8,18 +8,16 @@ from pathlib import Path
 import jinja2
 import pyarrow.parquet as pq
 
-from edges_archive.catalog._views import relations
+from edges_archive.catalog import relations
 from edges_archive.release._bundle._citation import citation_line, markdown
 from edges_archive.release._bundle._contents import label
 from edges_archive.release._bundle._metadata import LICENSES, Summary
 from edges_archive.release._bundle._provenance import input_files
 from edges_archive.release._bundle._results import recipe_path
-from edges_archive.release._export._units import unit_of
-from edges_archive.store._blobs import ORIGINALS
-from edges_archive.store._entries import Run
-from edges_archive.store._schema import SQL_TYPES
-from edges_archive.store._state import State
-from edges_archive.store._tables import TABLES
+from edges_archive.release._export import unit_of
+from edges_archive.store._files import ORIGINALS
+from edges_archive.store._journal import Run, State
+from edges_archive.store._tables import SQL_TYPES, TABLES
 
 
 def readme(root: Path, summary: Summary, state: State, runs: list[Run], results: list[str]) -> str:

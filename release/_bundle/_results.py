@@ -3,15 +3,13 @@
 import re
 from pathlib import Path
 
-from edges_archive.catalog._catalog import Catalog
-from edges_archive.catalog._sql import literal
+from edges_archive.catalog import Catalog, literal
 from edges_archive.release._bundle._contents import label
 from edges_archive.release._bundle._layout import RECIPES, SPECTRA
 from edges_archive.release._export import write_csv, write_fits
-from edges_archive.store import _disk
-from edges_archive.store._entries import Run
-from edges_archive.store._hashes import make_id
-from edges_archive.store._state import State
+from edges_archive.store._files import disk
+from edges_archive.store._journal import Run, State
+from edges_archive.store._support import make_id
 
 # What each file is called, the view that it is taken from, and its formats.
 _HEADLINES = (
@@ -30,7 +28,7 @@ def write_results(root: Path, state: State, named: list[Run]) -> list[str]:
     """Write every run's recipe and the named runs' results, and return the results' paths."""
     for run in state.runs.values():
         if run.recipe_toml:
-            _disk.write_atomic(root, recipe_path(run), run.recipe_toml.encode())
+            disk.write_atomic(root, recipe_path(run), run.recipe_toml.encode())
     catalog, paths = Catalog(root, state), []
     for run in named:
         for name, view, suffixes in _HEADLINES:
@@ -42,13 +40,13 @@ def write_results(root: Path, state: State, named: list[Run]) -> list[str]:
                 rows = result.to_arrow_table()
             for suffix in suffixes if rows.num_rows else ():
                 paths.append(f"{SPECTRA}/{_stem(run)}-{name}.{suffix}")
-                with _disk.scratch_path(root) as temporary:
+                with disk.scratch_path(root) as temporary:
                     if suffix == "csv":
                         write_csv(temporary, rows)
                     else:
                         write_fits(temporary, rows, name=name, header={"RUN": label(run)})
-                    _disk.sync(temporary)
-                    _disk.move_into_place(temporary, root / paths[-1])
+                    disk.sync(temporary)
+                    disk.move_into_place(temporary, root / paths[-1])
     return paths
 
 

@@ -8,16 +8,13 @@ import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from edges_archive.analysis.pipeline._runs import check_run_name
-from edges_archive.catalog._catalog import Catalog
+from edges_archive.analysis.pipeline._execution import check_run_name
+from edges_archive.catalog import Catalog
 from edges_archive.release._bundle._contents import product_ids, reading_ids
-from edges_archive.store._blobs import ORIGINALS, blob_path
-from edges_archive.store._entries import Blob, Occurrence, Product, Reading
-from edges_archive.store._errors import DamageError, one_line
-from edges_archive.store._hashes import ID_LENGTH, file_id_of
-from edges_archive.store._parquet import arrow_schema
-from edges_archive.store._state import State
-from edges_archive.store._store import Store
+from edges_archive.store import Store
+from edges_archive.store._files import ORIGINALS, arrow_schema, blob_path
+from edges_archive.store._journal import Blob, Occurrence, Product, Reading, State
+from edges_archive.store._support import ID_LENGTH, DamageError, file_id_of, one_line
 from edges_archive.store._tables import TABLES
 
 _HEX = re.compile(r"[0-9a-f]+")

@@ -1,6 +1,5 @@
 """Writing what an archive holds as files: originals, CSV, FITS, GSH5 and legacy text."""
 
-from edges_archive.release._export._csv import write_csv
-from edges_archive.release._export._fits import write_fits
+import lazy_loader
 
-__all__ = ["write_csv", "write_fits"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

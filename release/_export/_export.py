@@ -10,13 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis.pipeline._codec import decode, row_labels
-from edges_archive.analysis.pipeline._cycles import Cycles
-from edges_archive.analysis.pipeline._workers import Progress
-from edges_archive.catalog._catalog import Catalog
-from edges_archive.catalog._records import shown_blobs
-from edges_archive.catalog._sql import identifier, literal
-from edges_archive.catalog._views import SPECTRUM_VIEWS
+from edges_archive.analysis.pipeline._definition import Cycles
+from edges_archive.analysis.pipeline._results import decode, row_labels
+from edges_archive.catalog import SPECTRUM_VIEWS, Catalog, identifier, literal, shown_blobs
 from edges_archive.release._export import _legacy
 from edges_archive.release._export._csv import write_csv
 from edges_archive.release._export._fits import write_fits
@@ -25,10 +21,16 @@ from edges_archive.release._export._originals import export_originals
 from edges_archive.release._export._output import whole_file
 from edges_archive.release._export._spectra import blocks_of, long_rows, spectrum_of
 from edges_archive.release._export._tables import BATCH_ROWS
-from edges_archive.store._entries import Run
-from edges_archive.store._errors import ArchiveError, QueryError, SelectionError, one_line, suggest
-from edges_archive.store._parquet import read_table, to_columns
-from edges_archive.store._state import State
+from edges_archive.store._files import read_table, to_columns
+from edges_archive.store._journal import Run, State
+from edges_archive.store._support import (
+    ArchiveError,
+    Progress,
+    QueryError,
+    SelectionError,
+    one_line,
+    suggest,
+)
 
 Format = Literal["original", "csv", "fits", "gsh5", "legacy"]
 

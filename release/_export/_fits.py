@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from edges_archive.release._export._tables import Rows, as_text, batches, is_plain
 from edges_archive.release._export._units import unit_of
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._support import ArchiveError
 
 _BLOCK_BYTES = 2880
 _MOST_COLUMNS = 999

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.analysis import Site, Spectra, astrometry
-from edges_archive.analysis._spectra import same_channels
-from edges_archive.analysis._units import Floats, Times
-from edges_archive.store._errors import ArchiveError
+from edges_archive.analysis._basics import Floats, Times, same_channels
+from edges_archive.store._support import ArchiveError
 
 _UNITS = {"power": "power", "q": "uncalibrated", "K": "temperature"}
 _POSITIONS = ("ant", "internal_load", "internal_load_plus_noise_source")

@@ -7,12 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis._spectra import same_channels
-from edges_archive.analysis._units import Floats
+from edges_archive.analysis._basics import Floats, same_channels
 from edges_archive.release._export._spectra import blocks_of, q_of, spectrum_of
-from edges_archive.store._entries import Reading
-from edges_archive.store._errors import ArchiveError
-from edges_archive.store._parquet import Columns
+from edges_archive.store._files import Columns
+from edges_archive.store._journal import Reading
+from edges_archive.store._support import ArchiveError
 
 # The legacy files scale Q by these, and do not record them.
 _T_NS_K, _T_LOAD_K = 1000.0, 300.0

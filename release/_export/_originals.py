@@ -6,16 +6,18 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from edges_archive.analysis.pipeline._workers import Progress
 from edges_archive.ingest._acq import write_original
-from edges_archive.ingest._containers import CONTAINER, unpacked_parts
+from edges_archive.ingest._discovery import CONTAINER, unpacked_parts
 from edges_archive.release._export._output import whole_file
-from edges_archive.store import _disk
-from edges_archive.store._blobs import ORIGINALS, blob_path, damaged
-from edges_archive.store._entries import Reading
-from edges_archive.store._errors import ArchiveError, DamageError, SelectionError
-from edges_archive.store._hashes import file_sha256
-from edges_archive.store._state import State
+from edges_archive.store._files import ORIGINALS, blob_path, damaged, disk
+from edges_archive.store._journal import Reading, State
+from edges_archive.store._support import (
+    ArchiveError,
+    DamageError,
+    Progress,
+    SelectionError,
+    file_sha256,
+)
 
 Place = tuple[str, str]
 Parts = tuple[str, ...]
@@ -47,7 +49,7 @@ def export_originals(
         done += reading.bytes
     folders = {folder for path in wanted for folder in path.parents if folder.is_relative_to(out)}
     for folder in sorted(folder for folder in folders if folder.is_dir()):
-        _disk.sync(folder)
+        disk.sync(folder)
     for failure in failures[:-1]:
         _log.error("%s", failure)
     if failures:

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from edges_archive.store import _disk
+from edges_archive.store._files import disk
 
 
 @contextlib.contextmanager
@@ -15,8 +15,8 @@ def whole_file(target: Path) -> Iterator[Path]:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         yield partial
-        _disk.sync(partial)
-        _disk.move_into_place(partial, target)
+        disk.sync(partial)
+        disk.move_into_place(partial, target)
     except OSError as error:
         if error.strerror and error.filename in (None, str(partial)):
             error.filename = str(target)

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis._units import Floats
-from edges_archive.store._errors import ArchiveError
-from edges_archive.store._parquet import Columns, to_columns
+from edges_archive.analysis._basics import Floats
+from edges_archive.store._files import Columns, to_columns
+from edges_archive.store._support import ArchiveError
 
 _LABELS = ("file_id", "cycle", "polarisation")
 

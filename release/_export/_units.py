@@ -2,7 +2,7 @@
 
 import functools
 
-from edges_archive.catalog._views import dictionary
+from edges_archive.catalog import dictionary
 
 _ENDINGS = {
     "k": "K",

@@ -13,9 +13,8 @@ from edges_archive.release._report._parts import (
     tables,
 )
 from edges_archive.release._report._verdicts import nights_of
-from edges_archive.release.figures._source import RunSource, Source
-from edges_archive.store._errors import SelectionError
-from edges_archive.store._text import counted, size_text
+from edges_archive.release.figures import RunSource, Source
+from edges_archive.store._support import SelectionError, counted, size_text
 
 _MOST_RUNS = 8
 _FILES = """

@@ -14,16 +14,14 @@ import jinja2
 from markupsafe import Markup
 
 from edges_archive.release import figures
-from edges_archive.release._export._output import whole_file
+from edges_archive.release._export import whole_file
 from edges_archive.release._report._holdings import archive_chapter
 from edges_archive.release._report._parts import Snapshot, inline_svg
 from edges_archive.release._report._run import run_chapter
-from edges_archive.release.figures._holdings import parse_night
-from edges_archive.release.figures._source import NothingToDrawError
-from edges_archive.release.figures._style import ArchiveFigure, encoded
-from edges_archive.store._entries import Run
-from edges_archive.store._errors import ArchiveError, SelectionError
-from edges_archive.store._store import Store
+from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, encoded, parse_night
+from edges_archive.store import Store
+from edges_archive.store._journal import Run
+from edges_archive.store._support import ArchiveError, SelectionError
 
 Night = str | datetime.date | None
 

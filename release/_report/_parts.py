@@ -7,11 +7,10 @@ from typing import Any
 
 from markupsafe import Markup
 
-from edges_archive.catalog._catalog import Catalog, Connection
-from edges_archive.release.figures._source import NothingToDrawError, Source
-from edges_archive.release.figures._style import ArchiveFigure, encoded
-from edges_archive.store._entries import Reading
-from edges_archive.store._store import Store
+from edges_archive.catalog import Catalog, Connection
+from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, Source, encoded
+from edges_archive.store import Store
+from edges_archive.store._journal import Reading
 
 MOST_ROWS = 200
 

@@ -6,8 +6,7 @@ import json
 import tomllib
 from typing import Any
 
-from edges_archive.catalog._lineage import Lineage, lineage_of
-from edges_archive.catalog._sql import literal
+from edges_archive.catalog import Lineage, lineage_of, literal
 from edges_archive.release import figures
 from edges_archive.release._report._parts import (
     Chapter,
@@ -20,10 +19,15 @@ from edges_archive.release._report._parts import (
     tables,
 )
 from edges_archive.release._report._verdicts import Night, nights_of, picker
-from edges_archive.release.figures._source import NothingToDrawError, RunSource, of_run
-from edges_archive.release.figures._spectrum import fitted_values, main_model
-from edges_archive.store._entries import Run
-from edges_archive.store._errors import SelectionError
+from edges_archive.release.figures import (
+    NothingToDrawError,
+    RunSource,
+    fitted_values,
+    main_model,
+    of_run,
+)
+from edges_archive.store._journal import Run
+from edges_archive.store._support import SelectionError
 from edges_archive.store._tables import TABLES
 
 _NIGHTS = (figures.night_residuals, figures.night_cuts, figures.z_scores)

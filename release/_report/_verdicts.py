@@ -10,11 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from edges_archive.catalog._sql import literal
-from edges_archive.release.figures._nights import frequency_sql, is_imported, residuals_sql
-from edges_archive.release.figures._source import NothingToDrawError, RunSource
-from edges_archive.release.figures._style import MILLI
-from edges_archive.store._text import counted
+from edges_archive.catalog import literal
+from edges_archive.release.figures import (
+    MILLI,
+    NothingToDrawError,
+    RunSource,
+    frequency_sql,
+    is_imported,
+    residuals_sql,
+)
+from edges_archive.store._support import counted
 
 # The unit of each built-in filter's statistic, and the factor that leads to it.
 _UNITS = {"night_rms": (" mK", MILLI)}
@@ -158,7 +163,7 @@ def _is_among(stamp: Any, listed: Iterable[str]) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def _moment(text: str) -> np.datetime64:
-    from edges_archive.analysis.pipeline.steps._nights_chosen import _listed
+    from edges_archive.analysis.pipeline.steps._flagging import _listed
 
     return _listed(text)
 

@@ -3,8 +3,7 @@
 import html
 from typing import Any
 
-from edges_archive.release._bundle._citation import without_blanks
-from edges_archive.release._bundle._metadata import LICENSES, Creator, Related, Summary
+from edges_archive.release._bundle import LICENSES, Creator, Related, Summary, without_blanks
 from edges_archive.release._zenodo._packs import INDEX
 
 # Licences whose id in Zenodo's vocabulary is known. Others go as text, which cannot be dropped.

@@ -10,9 +10,8 @@ from urllib.parse import quote
 import msgspec
 import requests
 
-from edges_archive.ingest._fetch._download import Remote
-from edges_archive.ingest._fetch._http import Http, PassingError, field_error
-from edges_archive.store._errors import TransferError
+from edges_archive.ingest._fetch import Http, PassingError, Remote, field_error
+from edges_archive.store._support import TransferError
 
 Shape = TypeVar("Shape")
 

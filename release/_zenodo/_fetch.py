@@ -11,24 +11,31 @@ from pathlib import Path
 
 import msgspec
 
-from edges_archive.analysis.pipeline._workers import Progress
-from edges_archive.ingest._fetch._download import (
+from edges_archive.ingest._fetch import (
     WORK,
     Fetched,
+    Http,
     Remote,
     choose,
     download,
+    fetch_files,
     has_checksum,
     is_safe_path,
+    named_sources,
+    origin,
     work_folder,
 )
-from edges_archive.ingest._fetch._http import Http, origin
-from edges_archive.ingest._fetch._sources import fetch_files, named_sources
-from edges_archive.release._bundle._bag import DECLARATION, TAG_MANIFEST, require_intact
+from edges_archive.release._bundle import DECLARATION, TAG_MANIFEST, require_intact
 from edges_archive.release._zenodo._client import Entry, Record, Zenodo, parse_doi
 from edges_archive.release._zenodo._packs import CORE, INDEX, Index, Indexed
-from edges_archive.store import _disk
-from edges_archive.store._errors import ArchiveError, SelectionError, TransferError, suggest
+from edges_archive.store._files import disk
+from edges_archive.store._support import (
+    ArchiveError,
+    Progress,
+    SelectionError,
+    TransferError,
+    suggest,
+)
 
 _MAX_INDEX_BYTES = 200_000_000
 
@@ -146,7 +153,7 @@ def _unpack(packed: Path, pack: Indexed, out: Path) -> None:
                         sink.write(chunk)
                 if digest.hexdigest() != sha256:
                     raise ValueError(f"{path} does not have its listed SHA-256")
-                _disk.move_into_place(temporary, out / path)
+                disk.move_into_place(temporary, out / path)
     except (zipfile.BadZipFile, KeyError, ValueError, RuntimeError, EOFError) as error:
         raise TransferError(f"{pack.name} is not a part of this release: {error}") from None
     finally:

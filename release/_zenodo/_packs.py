@@ -10,12 +10,19 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from edges_archive.release._bundle._bag import DECLARATION, MANIFEST, PAYLOAD, manifest_bytes
-from edges_archive.release._bundle._contents import raw_blobs
-from edges_archive.release._bundle._layout import FRONT_PAGE, README, SPECTRA
-from edges_archive.store._errors import ArchiveError
-from edges_archive.store._parquet import read_table
-from edges_archive.store._store import Store
+from edges_archive.release._bundle import (
+    DECLARATION,
+    FRONT_PAGE,
+    MANIFEST,
+    PAYLOAD,
+    README,
+    SPECTRA,
+    manifest_bytes,
+    raw_blobs,
+)
+from edges_archive.store import Store
+from edges_archive.store._files import read_table
+from edges_archive.store._support import ArchiveError
 
 INDEX = "contents.json"
 CORE = "core.zip"

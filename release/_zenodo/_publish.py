@@ -9,18 +9,20 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from edges_archive.analysis.pipeline._workers import Progress
-from edges_archive.ingest._fetch._http import Http, origin
-from edges_archive.release._bundle._bag import TAG_MANIFEST, require_intact
-from edges_archive.release._bundle._citation import json_bytes
-from edges_archive.release._bundle._metadata import Summary, read_summary
+from edges_archive.ingest._fetch import Http, origin
+from edges_archive.release._bundle import (
+    TAG_MANIFEST,
+    Summary,
+    json_bytes,
+    read_summary,
+    require_intact,
+)
 from edges_archive.release._zenodo._body import mark, record_body
 from edges_archive.release._zenodo._client import PRODUCTION, SANDBOX, Record, Zenodo, parse_doi
 from edges_archive.release._zenodo._fetch import read_index
 from edges_archive.release._zenodo._packs import INDEX, Index, Indexed, Pack, plan_records
 from edges_archive.release._zenodo._stage import Stage
-from edges_archive.store._errors import ArchiveError, TransferError
-from edges_archive.store._text import counted
+from edges_archive.store._support import ArchiveError, Progress, TransferError, counted
 
 TOKEN_VARIABLE = "ZENODO_TOKEN"
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")

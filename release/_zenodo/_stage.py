@@ -8,13 +8,11 @@ from pathlib import Path
 
 import msgspec
 
-from edges_archive.release._bundle import _bag
-from edges_archive.release._bundle._citation import citation_files, citation_line
-from edges_archive.release._bundle._layout import README
-from edges_archive.release._bundle._metadata import Summary
+from edges_archive.release import _bundle
+from edges_archive.release._bundle import README, Summary, citation_files, citation_line
 from edges_archive.release._zenodo._packs import Pack, write_zip
-from edges_archive.store import _disk
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._files import disk
+from edges_archive.store._support import ArchiveError
 
 
 class Digest(msgspec.Struct):
@@ -69,29 +67,29 @@ class Stage:
 
     def save(self) -> None:
         """Make the notes durable."""
-        _disk.write_atomic(self.folder, self._notes_name, msgspec.json.encode(self.notes))
-        _disk.sync(self.folder)
+        disk.write_atomic(self.folder, self._notes_name, msgspec.json.encode(self.notes))
+        disk.sync(self.folder)
 
     def write_doi(self, summary: Summary, doi: str) -> None:
         """Stage the citation files with the DOI in them, and the manifest that covers those."""
         cited = msgspec.structs.replace(summary, doi=doi)
-        payload = {p for p in self.hashes if p.startswith(f"{_bag.PAYLOAD}/")}
+        payload = {p for p in self.hashes if p.startswith(f"{_bundle.PAYLOAD}/")}
         files = citation_files(cited)
-        files[_bag.INFO] = _bag.info_bytes(
+        files[_bundle.INFO] = _bundle.info_bytes(
             cited, [self._sources[p].stat().st_size for p in payload]
         )
         if README in self._sources:
             old, new = citation_line(summary).encode(), citation_line(cited).encode()
             files[README] = self._sources[README].read_bytes().replace(old, new)
-        self.hashes |= _bag.hashes_of(files)
-        tags = {p: self.hashes[p] for p in self.hashes.keys() - payload - {_bag.TAG_MANIFEST}}
-        files[_bag.TAG_MANIFEST] = _bag.manifest_bytes(tags)
+        self.hashes |= _bundle.hashes_of(files)
+        tags = {p: self.hashes[p] for p in self.hashes.keys() - payload - {_bundle.TAG_MANIFEST}}
+        files[_bundle.TAG_MANIFEST] = _bundle.manifest_bytes(tags)
         for name, data in files.items():
             self.put(name, data)
 
     def put(self, name: str, data: bytes) -> None:
         """Stage a small file."""
-        _disk.write_atomic(self.folder, f"files/{name}", data)
+        disk.write_atomic(self.folder, f"files/{name}", data)
         self._sources[name] = self.folder / "files" / name
         self.hashes[name] = hashlib.sha256(data).hexdigest()
 

@@ -5,25 +5,9 @@ The figure has a ``heading``, a ``caption``, and in ``sql`` the queries that fed
 lacks what a figure shows raises ``SelectionError``.
 """
 
-from edges_archive.release.figures._calibration import (
-    antenna_reflection,
-    antenna_stability,
-    calibration_residuals,
-    calibration_temperatures,
-    load_warmup,
-    noise_wave_correlations,
-    reflections,
-)
-from edges_archive.release.figures._flags import filters, rfi_occupancy, selection
-from edges_archive.release.figures._holdings import coverage, waterfall
-from edges_archive.release.figures._nights import (
-    beam_factors,
-    night_cuts,
-    night_residuals,
-    z_scores,
-)
-from edges_archive.release.figures._spectrum import lst_bins, samples, spectrum
-from edges_archive.release.figures._variations import variations
+import lazy_loader
+
+__getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
     "antenna_reflection",
@@ -47,3 +31,7 @@ __all__ = [
     "waterfall",
     "z_scores",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

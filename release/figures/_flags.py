@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from edges_archive.catalog._sql import literal
+from edges_archive.catalog import literal
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import Queryable, RunSource, groups
 from edges_archive.release.figures._style import ArchiveFigure, plain
-from edges_archive.store._text import counted
+from edges_archive.store._support import counted
 
 # These flag a fixed band or what has no data, so they say nothing of interference.
 _NOT_RFI = ("flag_bands", "fit_model", "average_nights")

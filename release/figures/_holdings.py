@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from edges_archive.catalog._sql import literal
+from edges_archive.catalog import literal
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import (
     Columns,
@@ -18,9 +18,8 @@ from edges_archive.release.figures._source import (
     groups,
 )
 from edges_archive.release.figures._style import ArchiveFigure, plain
-from edges_archive.store._errors import SelectionError
-from edges_archive.store._store import Store
-from edges_archive.store._text import counted
+from edges_archive.store import Store
+from edges_archive.store._support import SelectionError, counted
 
 if TYPE_CHECKING:
     from edges_archive.analysis import Spectra
@@ -138,7 +137,7 @@ class _Picture:
     """A night's mean temperature in a fixed number of pixels, however many cycles it has."""
 
     def __init__(self, store: Store, found: Columns) -> None:
-        from edges_archive.analysis.pipeline._cycles import Cycles
+        from edges_archive.analysis.pipeline._definition import Cycles
 
         files = store.state().files
         parts = [

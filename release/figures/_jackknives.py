@@ -7,13 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from edges_archive.release.figures import _style as style
-from edges_archive.release.figures._source import (
-    Columns,
-)
+from edges_archive.release.figures._source import Columns
 from edges_archive.release.figures._spectrum import with_error
 from edges_archive.release.figures._study import DIFFERENCE, DIP, NIGHTS, RMS, Parts, Quantity
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
-from edges_archive.store._text import counted
+from edges_archive.store._support import counted
 
 _MOST_PANELS = 12
 

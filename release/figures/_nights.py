@@ -10,7 +10,7 @@ from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import Columns, Queryable, RunSource, groups
 from edges_archive.release.figures._spectrum import offset_curves
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
-from edges_archive.store._text import counted
+from edges_archive.store._support import counted
 
 _MOST_CURVES = 16
 _MOST_COLUMNS = 256

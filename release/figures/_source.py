@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from edges_archive.catalog._sql import literal
-from edges_archive.store._errors import SelectionError, suggest
+from edges_archive.catalog import literal
+from edges_archive.store._support import SelectionError, suggest
 
 Columns = dict[str, NDArray[Any]]
 

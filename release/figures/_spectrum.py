@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from edges_archive.catalog._sql import literal
+from edges_archive.catalog import literal
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import (
     Columns,
@@ -16,7 +16,7 @@ from edges_archive.release.figures._source import (
     in_bin,
 )
 from edges_archive.release.figures._style import MILLI, ArchiveFigure
-from edges_archive.store._errors import SelectionError
+from edges_archive.store._support import SelectionError
 
 _PARAMETERS = {
     "amplitude_k": ("amplitude", "mK", MILLI),

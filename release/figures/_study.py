@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 from edges_archive.release.figures import _style as style
-from edges_archive.release.figures._source import (
-    Columns,
-    RunSource,
-    groups,
-    in_bin,
-    of_run,
-)
+from edges_archive.release.figures._source import Columns, RunSource, groups, in_bin, of_run
 from edges_archive.release.figures._style import MILLI
-from edges_archive.store._errors import SelectionError
+from edges_archive.store._support import SelectionError
 
 MOST_SERIES = len(style.COLOURS)
 

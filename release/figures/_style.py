@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from edges_archive.release.figures._source import Columns, Source
-from edges_archive.store._text import printable
+from edges_archive.store._support import printable
 
 # Okabe and Ito's colours, which stay distinct in the common kinds of colour blindness.
 BLUE, RED, GREEN, ORANGE, PURPLE, SKY = (

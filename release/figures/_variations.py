@@ -4,10 +4,7 @@ import numpy as np
 
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._jackknives import draw_resampled, draw_split
-from edges_archive.release.figures._source import (
-    Queryable,
-    RunSource,
-)
+from edges_archive.release.figures._source import Queryable, RunSource
 from edges_archive.release.figures._study import MOST_SERIES, Parts
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
 from edges_archive.release.figures._sweeps import draw_sweep
@@ -39,7 +36,7 @@ def variations(
 
 
 def _draw_injection(parts: Parts) -> tuple[ArchiveFigure, str]:
-    from edges_archive.analysis.pipeline._difference import without_foreground
+    from edges_archive.analysis.pipeline._studies import without_foreground
 
     spectra = dict(list(parts.spectra().items())[:MOST_SERIES])
     if not spectra:

@@ -1,18 +1,5 @@
-"""Every table that an archive can hold, by name."""
+"""The declaration of every table: its columns, with their types, units and meanings."""
 
-from edges_archive.store._schema import Table
-from edges_archive.store._tables import (
-    averaging,
-    calibration,
-    cycles,
-    inputs,
-    results,
-    scrutiny,
-    sky,
-)
+import lazy_loader
 
-TABLES: dict[str, Table] = {
-    table.name: table
-    for module in (cycles, inputs, results, averaging, calibration, sky, scrutiny)
-    for table in module.TABLES
-}
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

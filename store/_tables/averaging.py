@@ -1,6 +1,13 @@
 """Tables of the noise in averaged spectra."""
 
-from edges_archive.store._schema import FREQ_MHZ, LST_BIN_HOURS, NIGHT, TIME_UTC, Column, Table
+from edges_archive.store._tables.schema import (
+    FREQ_MHZ,
+    LST_BIN_HOURS,
+    NIGHT,
+    TIME_UTC,
+    Column,
+    Table,
+)
 
 NIGHT_SCATTER = Table(
     "night_scatter",

@@ -1,6 +1,6 @@
 """Tables that calibration steps write."""
 
-from edges_archive.store._schema import FREQ_MHZ, TIME_UTC, Column, Table
+from edges_archive.store._tables.schema import FREQ_MHZ, TIME_UTC, Column, Table
 
 _SOURCE = Column("source", "string", "", "ambient, hot_load, open, short, or a simulator")
 _QUANTITY = Column(

@@ -1,6 +1,6 @@
 """Tables of time-resolved spectra as ingested."""
 
-from edges_archive.store._schema import CYCLE, FILE_ID, LST_HOURS, NIGHT, Column, Table
+from edges_archive.store._tables.schema import CYCLE, FILE_ID, LST_HOURS, NIGHT, Column, Table
 
 CYCLES = Table(
     "cycles",

@@ -1,6 +1,6 @@
 """Tables read from the smaller input files."""
 
-from edges_archive.store._schema import (
+from edges_archive.store._tables.schema import (
     FILE_ID,
     FREQ_MHZ,
     N_INTEGRATIONS,

@@ -1,6 +1,6 @@
 """Tables that the recipe runner writes for every kind of step."""
 
-from edges_archive.store._schema import (
+from edges_archive.store._tables.schema import (
     CYCLE,
     FILE_ID,
     FREQ_MHZ,

@@ -1,6 +1,6 @@
 """Tables that compare a run with variations of it."""
 
-from edges_archive.store._schema import FREQ_MHZ, LST_BIN_HOURS, Column, Table
+from edges_archive.store._tables.schema import FREQ_MHZ, LST_BIN_HOURS, Column, Table
 
 _PART = Column("part", "string", "", "The group, the night left out, the draw or the settings")
 

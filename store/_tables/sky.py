@@ -1,6 +1,13 @@
 """Tables that beam and fitting steps write."""
 
-from edges_archive.store._schema import FREQ_MHZ, LST_BIN_HOURS, NIGHT, TIME_UTC, Column, Table
+from edges_archive.store._tables.schema import (
+    FREQ_MHZ,
+    LST_BIN_HOURS,
+    NIGHT,
+    TIME_UTC,
+    Column,
+    Table,
+)
 
 BEAM_FACTORS = Table(
     "beam_factors",

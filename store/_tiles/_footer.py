@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from edges_archive.store._tables.cycles import TILES
+from edges_archive.store._tables import TILES
 from edges_archive.store._tiles._pages import TILE_CHANNELS
 
 MAGIC = b"PAR1"

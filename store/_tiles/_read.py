@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edges_archive.store._blobs import blob_path, damaged
-from edges_archive.store._entries import Blob, Reading
-from edges_archive.store._errors import DamageError
-from edges_archive.store._tables.cycles import TILES
+from edges_archive.store._files import blob_path, damaged
+from edges_archive.store._journal import Blob, Reading
+from edges_archive.store._support import DamageError
+from edges_archive.store._tables import TILES
 from edges_archive.store._tiles._footer import SHAPE, tile_count
 from edges_archive.store._tiles._pages import (
     LOW_BITS,

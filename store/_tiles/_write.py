@@ -10,10 +10,10 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from edges_archive.store import _disk
-from edges_archive.store._entries import Blob
-from edges_archive.store._lane import Lane
-from edges_archive.store._tables.cycles import MAX_CHANNELS, TILES
+from edges_archive.store._files import disk
+from edges_archive.store._journal import Blob
+from edges_archive.store._support import Lane
+from edges_archive.store._tables import MAX_CHANNELS, TILES
 from edges_archive.store._tiles._footer import MAGIC, SHAPE, Chunk, footer, plain_page, tile_count
 from edges_archive.store._tiles._pages import (
     PAGE_BYTES,
@@ -138,14 +138,14 @@ class TileWriter:
         blobs = []
         for scratch, blob in self._written:
             path = f"tables/{TILES.name}/{file_id}-{blob.sha256[:24]}.parquet"
-            _disk.move_into_place(scratch, self._root / path)
+            disk.move_into_place(scratch, self._root / path)
             blobs.append(msgspec.structs.replace(blob, path=path))
         return blobs
 
     def _flush(self) -> None:
         block, self._block = self._block, None
         if block is not None:
-            scratch = self._cleanup.enter_context(_disk.scratch_path(self._root))
+            scratch = self._cleanup.enter_context(disk.scratch_path(self._root))
             self._lane.call(self._write, scratch, block)
             self._pages.reverse()  # the other is free: the lane runs at most one block behind
 
@@ -161,5 +161,5 @@ class TileWriter:
             n_cycles=block.cycles,
             footer_sha256=footer_sha256,
         )
-        _disk.write_synced(scratch, data)
+        disk.write_synced(scratch, data)
         self._written.append((scratch, blob))

@@ -11,8 +11,8 @@ from astropy import units
 from edges_archive import Archive
 from edges_archive.analysis import Spectra, astrometry
 from edges_archive.analysis.pipeline import File, steps
-from edges_archive.analysis.pipeline._recipe import load_recipe
-from edges_archive.store._errors import RecipeError
+from edges_archive.analysis.pipeline._definition.recipe import load_recipe
+from edges_archive.store._support.errors import RecipeError
 
 FREQ = np.arange(400) / 2
 BAND = np.linspace(50, 100, 128)

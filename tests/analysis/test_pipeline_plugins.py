@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from edges_archive import RecipeError, SelectionError, step
-from edges_archive.analysis.pipeline import Cycles, File, Output, _step
+from edges_archive.analysis.pipeline import Cycles, File, Output
+from edges_archive.analysis.pipeline._definition import step as _step
 from tests.support import cli, cli_rows, rows, value
 
 

@@ -1,8 +1,12 @@
 import pytest
 
 from edges_archive import ArchiveError, RecipeError
-from edges_archive.analysis.pipeline._plan import make_plan
-from edges_archive.analysis.pipeline._recipe import built_in_recipes, load_recipe, parse_recipe
+from edges_archive.analysis.pipeline._definition.recipe import (
+    built_in_recipes,
+    load_recipe,
+    parse_recipe,
+)
+from edges_archive.analysis.pipeline._planning.plan import make_plan
 from tests.tiny import RECIPE
 
 

@@ -8,8 +8,8 @@ import socket
 import pytest
 
 from edges_archive import Archive, ArchiveError, RecipeError, step
-from edges_archive.analysis.pipeline import _step
-from edges_archive.store import _disk
+from edges_archive.analysis.pipeline._definition import step as _step
+from edges_archive.store._files import disk
 from tests.support import cli
 
 distributed = pytest.importorskip("distributed")
@@ -49,7 +49,7 @@ def contents(archive):
 
 def die_once_while_writing(marker, table):
     """In a worker: be killed between writing a file of this table and moving it into place."""
-    move = _disk.move_into_place
+    move = disk.move_into_place
 
     def fatal_move(source, target):
         if target.parent.name == table:
@@ -61,7 +61,7 @@ def die_once_while_writing(marker, table):
                 os.kill(os.getpid(), signal.SIGKILL)
         move(source, target)
 
-    _disk.move_into_place = fatal_move
+    disk.move_into_place = fatal_move
 
 
 def test_a_cluster_stores_the_same_bytes_as_one_process(tiny, address, client, tmp_path):

@@ -20,8 +20,8 @@ import duckdb
 
 from edges_archive import Archive
 from edges_archive._cli import main
-from edges_archive.analysis.pipeline._plan import make_plan
-from edges_archive.analysis.pipeline._recipe import load_recipe
+from edges_archive.analysis.pipeline._definition.recipe import load_recipe
+from edges_archive.analysis.pipeline._planning.plan import make_plan
 from edges_archive.catalog import _file
 from edges_archive.store._store import Store
 

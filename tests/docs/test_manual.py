@@ -16,7 +16,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from edges_archive import Archive
-from edges_archive.analysis.pipeline import _step, steps  # noqa: F401  (fills the registry)
+from edges_archive.analysis.pipeline import steps  # noqa: F401  (fills the registry)
+from edges_archive.analysis.pipeline._definition import step
 from edges_archive.ingest import _plugins
 from edges_archive.release._report import _parts
 from tests.docs.manual import LANGUAGES, SHOWN, Block, blocks_of, run_blocks
@@ -61,7 +62,7 @@ def as_a_reader(folder, **environment):
         mock.patch.dict(os.environ, environment),
         # Laying out a report's figures is most of its cost, and tests/release checks them.
         mock.patch.object(_parts, "encoded", return_value=b"<svg></svg>"),
-        mock.patch.dict(_step.REGISTRY),
+        mock.patch.dict(step.REGISTRY),
         mock.patch.dict(_plugins.REGISTRY),
     ):
         yield

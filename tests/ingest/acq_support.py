@@ -9,7 +9,7 @@ import numpy as np
 
 from edges_archive.ingest import _acq
 from edges_archive.ingest._reader import HEAD_BYTES, Source
-from edges_archive.store._entries import Reading
+from edges_archive.store._journal.entries import Reading
 from edges_archive.store._tiles import iter_integers
 
 START = np.datetime64("2016-09-06T23:59:00")

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from edges_archive.ingest._discovery.roles import role_of
 from edges_archive.ingest._formats import READERS
 from edges_archive.ingest._reader import HEAD_BYTES, ReadOptions, Source
-from edges_archive.ingest._roles import role_of
-from edges_archive.store._parquet import to_arrow, to_columns
+from edges_archive.store._files.parquet import to_arrow, to_columns
 
 
 def source_of(path, parts=None, **options):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edges_archive.ingest._acq import _cycles, _input, _original, _store, format_header
-from edges_archive.store._errors import BadFileError
+from edges_archive.store._support.errors import BadFileError
 from tests.ingest.acq_support import START, ingest, make, store
 
 K, LINES = make()

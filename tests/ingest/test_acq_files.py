@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from edges_archive.ingest._acq import format_cycles, format_header, k_of_power, recognises
-from edges_archive.store._errors import DamageError
-from edges_archive.store._parquet import to_arrow
+from edges_archive.store._files.parquet import to_arrow
+from edges_archive.store._support.errors import DamageError
 from edges_archive.store._tiles import iter_integers, iter_powers
 from tests.ingest.acq_support import START, ingest, make, original, source_of, store
 

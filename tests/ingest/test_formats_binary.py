@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from edges_archive import Spectra
 from edges_archive.ingest._formats import gsh5
-from edges_archive.store._errors import BadFileError
+from edges_archive.store._support.errors import BadFileError
 from tests.ingest.formats_support import parse, table
 
 PIXELS = 48

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edges_archive.store._errors import BadFileError
+from edges_archive.store._support.errors import BadFileError
 from tests.ingest.formats_samples import WRITERS
 from tests.ingest.formats_support import assert_same_tables, parse, table
 

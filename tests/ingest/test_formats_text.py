@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from edges_archive.ingest import _text
 from edges_archive.ingest._formats import why_unread
-from edges_archive.ingest._text_times import stamp_of
-from edges_archive.store._errors import BadFileError
+from edges_archive.ingest._text import lines
+from edges_archive.ingest._text.times import stamp_of
+from edges_archive.store._support.errors import BadFileError
 from tests.ingest import formats_samples as samples
 from tests.ingest.formats_support import parse, source_of, table
 
@@ -110,7 +110,7 @@ def test_nonsense_is_refused_with_its_cause(read, name, text, message):
 
 def test_a_line_without_end_is_refused_at_the_limit(read):
     with pytest.raises(BadFileError, match="line 2: a line is over 1048576"):
-        read("a.s1p", RI + "5" * (_text.MAX_LINE_CHARACTERS + 1))
+        read("a.s1p", RI + "5" * (lines.MAX_LINE_CHARACTERS + 1))
 
 
 @pytest.mark.parametrize(

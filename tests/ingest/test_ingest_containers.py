@@ -13,8 +13,10 @@ import numpy as np
 import py7zr
 import pytest
 
-from edges_archive.ingest import _containers, _ingest
-from edges_archive.store import _disk
+from edges_archive.ingest import _discovery
+from edges_archive.ingest._discovery import containers
+from edges_archive.ingest._engine import driver
+from edges_archive.store._files import disk
 from tests.ingest.ingest_support import acq, commits, new_archive, one, paths, put, rows, sweep
 from tests.support import contents
 
@@ -88,7 +90,7 @@ def test_members_get_their_roles_and_are_not_unpacked_twice(archive, tmp_path, s
     role = "SELECT observation, source, run_number, sweep FROM files WHERE kind = 'vna'"
     assert rows(archive, role) == [("lab", "hot_load", 2, "open")]
     assert exported(archive) == files
-    monkeypatch.setattr(_containers, "unpack", None)
+    monkeypatch.setattr(_discovery, "unpack", None)
     assert (archive.ingest(packed).unchanged, commits(archive)) == ([str(packed)], 1)
 
 
@@ -96,20 +98,20 @@ def test_members_get_their_roles_and_are_not_unpacked_twice(archive, tmp_path, s
 def test_a_large_container_goes_in_waves_and_comes_back_unpacked(
     archive, tmp_path, suffix, monkeypatch, caplog
 ):
-    monkeypatch.setattr(_containers, "KEPT_BYTES", 300)
-    monkeypatch.setattr(_ingest, "_WAVE_BYTES", 1)
+    monkeypatch.setattr(_discovery, "KEPT_BYTES", 300)
+    monkeypatch.setattr(driver, "_WAVE_BYTES", 1)
     inner = {"lab/small.s1p.gz": gzip.compress(sweep(1))}
     big = PACKERS[suffix]({**MEMBERS, **inner, "lab/b.acq.gz": gzip.compress(acq([5, 6]))})
     packed = put(tmp_path, {f"lab.{suffix}": big}) / f"lab.{suffix}"
     assert archive.ingest(packed, workers=1).n_integrations == 5
     assert exported(archive) == {**MEMBERS, **inner, "lab/b.acq": acq([5, 6])}
     assert "not kept whole, so the files read from it come back unpacked" in caplog.text
-    monkeypatch.setattr(_containers, "unpack", None)
+    monkeypatch.setattr(_discovery, "unpack", None)
     assert archive.ingest(packed).unchanged == [str(packed)]
 
 
 def test_what_a_large_container_loses_is_said(archive, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(_containers, "KEPT_BYTES", 10)
+    monkeypatch.setattr(_discovery, "KEPT_BYTES", 10)
     junk = {"photo.jpg": b"\xff\xd8\0", "../up.s1p": sweep()}
     folder = put(tmp_path, {"a.zip": as_zip({**MEMBERS, **junk}), "b.zip": as_zip(junk)})
     archive.ingest(folder / "a.zip")
@@ -145,8 +147,8 @@ def test_no_member_leaves_its_folder(archive, tmp_path):
 
 @pytest.mark.parametrize("suffix", [*PACKERS, "gz"])
 def test_too_much_is_refused_before_it_is_stored(archive, tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr(_containers, "ALWAYS_ALLOWED_BYTES", 1 << 20)
-    monkeypatch.setattr(_containers, "MOST_RATIO", 0)
+    monkeypatch.setattr(containers, "ALWAYS_ALLOWED_BYTES", 1 << 20)
+    monkeypatch.setattr(containers, "MOST_RATIO", 0)
     zeros = b"0" * (3 << 20)
     packed = gzip.compress(zeros) if suffix == "gz" else PACKERS[suffix]({"zeros": zeros})
     (refusal,) = archive.ingest(put(tmp_path / "disk", {f"a.{suffix}": packed})).refused
@@ -154,7 +156,7 @@ def test_too_much_is_refused_before_it_is_stored(archive, tmp_path, suffix, monk
 
 
 def test_too_many_members_are_refused(archive, tmp_path, monkeypatch):
-    monkeypatch.setattr(_containers, "MOST_MEMBERS", 1)
+    monkeypatch.setattr(containers, "MOST_MEMBERS", 1)
     done = archive.ingest(put(tmp_path / "disk", {"a.zip": as_zip(MEMBERS)}))
     assert "more than the limit of 1 files" in done.refused[0]
 
@@ -201,6 +203,6 @@ def test_a_full_disk_is_not_blamed_on_the_container(archive, tmp_path, suffix, m
         raise OSError(errno.ENOSPC, "No space left on device")
 
     folder = put(tmp_path / "disk", {f"a.{suffix}": PACKERS[suffix](MEMBERS)})
-    monkeypatch.setattr(_disk, "write_synced", full)
+    monkeypatch.setattr(disk, "write_synced", full)
     with pytest.raises(OSError, match="No space"):
         archive.ingest(folder)

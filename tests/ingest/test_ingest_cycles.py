@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from edges_archive.analysis import astrometry
-from edges_archive.ingest import _ingest, _repeats
-from edges_archive.store._entries import Retraction
+from edges_archive.ingest._engine import driver, repeats
+from edges_archive.store._journal.entries import Retraction
 from tests.ingest.ingest_support import (
     acq,
     new_archive,
@@ -83,8 +83,8 @@ def test_a_new_day_reads_only_the_days_that_it_overlaps(tmp_path, monkeypatch):
     days = {f"{day}.acq": acq([2160 * day, 2160 * day + 1]) for day in range(5)}
     archive = new_archive(tmp_path)
     archive.ingest(put(tmp_path / "disk", days))
-    keys, read = _repeats._keys, []
-    monkeypatch.setattr(_repeats, "_keys", lambda *given: read.append(given) or keys(*given))
+    keys, read = repeats._keys, []
+    monkeypatch.setattr(repeats, "_keys", lambda *given: read.append(given) or keys(*given))
     archive.ingest(put(tmp_path / "more", {"grown.acq": acq([4320, 4321, 4322])}))
     assert len(read) == 2
 
@@ -94,7 +94,7 @@ def test_a_file_is_refused_while_the_one_it_overlaps_is_damaged(tmp_path):
     folder = put(tmp_path / "disk", {"a.acq": acq(range(2))})
     archive.ingest(folder)
     next(archive.path.glob("tables/cycles/*")).unlink()
-    _repeats._keys.cache_clear()
+    repeats._keys.cache_clear()
     put(folder, {"b.acq": acq(range(3))})
     assert "cannot be checked for repeated cycles" in archive.ingest(folder / "b.acq").refused[0]
     assert not archive.ingest(folder).refused
@@ -103,7 +103,7 @@ def test_a_file_is_refused_while_the_one_it_overlaps_is_damaged(tmp_path):
 
 def test_workers_and_a_cluster_give_the_journal_that_one_process_gives(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(_ingest, "_BATCH_FILES", 1)
+    monkeypatch.setattr(driver, "_BATCH_FILES", 1)
     folder = put(tmp_path / "disk", {name: acq(c) for name, c in OVERLAPPING.items()})
 
     def journal(name, **how):

@@ -7,9 +7,10 @@ import os
 import pytest
 
 from edges_archive import ArchiveError
-from edges_archive.ingest import _acq, _ingest, _ledger, _readings, _taking
-from edges_archive.store import _disk
-from edges_archive.store._entries import Omission, Retraction
+from edges_archive.ingest import _acq
+from edges_archive.ingest._engine import commit, driver, store_file, worker
+from edges_archive.store._files import disk as _disk
+from edges_archive.store._journal.entries import Omission, Retraction
 from tests.ingest.ingest_support import (
     acq,
     commits,
@@ -136,13 +137,13 @@ def test_a_full_disk_stops_everything_and_changes_nothing(archive, disk, monkeyp
 
 
 def test_a_file_that_changes_while_it_is_read_is_refused(archive, disk, monkeypatch):
-    target, store = disk / "S11/Ambient01/Open01.s1p", _readings.store_parsed
+    target, store = disk / "S11/Ambient01/Open01.s1p", store_file.store_parsed
 
     def growing(*arguments):
         target.write_bytes(sweep() + b"9e7 0 0\n")
         return store(*arguments)
 
-    monkeypatch.setattr(_readings, "store_parsed", growing)
+    monkeypatch.setattr(store_file, "store_parsed", growing)
     assert "changed while it was being read" in archive.ingest(target).refused[0]
 
 
@@ -150,7 +151,7 @@ def test_ingesting_again_from_above_or_below_adds_nothing(archive, disk, monkeyp
     archive.ingest(disk / "S11")
     archive.ingest(disk)
     before = commits(archive)
-    monkeypatch.setattr(_taking, "_read", None)
+    monkeypatch.setattr(worker, "_read", None)
     for again in (disk, disk / "2016", disk / "2016/day.acq", disk / "S11/../S11/Ambient01"):
         done = archive.ingest(again)
         assert done.unchanged
@@ -161,7 +162,7 @@ def test_ingesting_again_from_above_or_below_adds_nothing(archive, disk, monkeyp
 
 def test_a_new_day_of_a_known_length_is_hashed_once(archive, disk, monkeypatch):
     archive.ingest(disk)
-    monkeypatch.setattr(_taking, "file_sha256", None)
+    monkeypatch.setattr(worker, "file_sha256", None)
     assert archive.ingest(put(disk, {"next.acq": acq(range(3, 6))}) / "next.acq").added
 
 
@@ -272,7 +273,7 @@ def test_doubts_about_several_files_are_noted_once(archive, disk, monkeypatch, c
     def doubt(root, state, file_ids):
         return [(min(file_ids), "these disagree")]
 
-    monkeypatch.setattr(_ledger, "cross_check", doubt)
+    monkeypatch.setattr(commit, "cross_check", doubt)
     for _ in range(2):
         archive.ingest(disk)
     assert rows(archive, "SELECT line, message FROM problems") == [(None, "these disagree")]
@@ -290,7 +291,7 @@ def test_an_interrupted_ingest_keeps_its_finished_files(archive, tmp_path, monke
         return store(root, source, **options)
 
     monkeypatch.setattr(_acq, "store_acq", interrupted)
-    monkeypatch.setattr(_ingest, "_BATCH_FILES", 1)
+    monkeypatch.setattr(driver, "_BATCH_FILES", 1)
     with pytest.raises(KeyboardInterrupt):
         archive.ingest(folder, workers=1)
     assert paths(archive) == ["disk/0.acq", "disk/1.acq"]

@@ -10,7 +10,8 @@ from astropy.utils import iers
 
 from edges_archive import ArchiveError, Spectra, reader
 from edges_archive.analysis import Site
-from edges_archive.ingest import Parsed, _ingest, _integrations, _plugins
+from edges_archive.ingest import Parsed, _plugins
+from edges_archive.ingest._engine import cycles, driver
 from tests.ingest.ingest_support import commits, new_archive, one, put, rows, sweep
 from tests.support import cli, columns, contents
 
@@ -89,7 +90,7 @@ def test_an_entry_point_reads_in_workers_at_its_own_site(archive, tmp_path, karo
         "karoo-1.dist-info/entry_points.txt": b"[edges_archive.readers]\nk = karoo_reader:karoo\n",
     }
     monkeypatch.syspath_prepend(put(tmp_path / "site", package))
-    monkeypatch.setattr(_ingest, "_BATCH_FILES", 1)
+    monkeypatch.setattr(driver, "_BATCH_FILES", 1)
     assert archive.ingest(karoo, workers=2).n_integrations == 12
     del sys.modules["karoo_reader"]
     got = columns(archive, "SELECT * FROM integrations ORDER BY time_utc")
@@ -106,7 +107,7 @@ def test_an_entry_point_reads_in_workers_at_its_own_site(archive, tmp_path, karo
 
 
 def test_polarisations_in_several_blocks_are_cycles_of_their_own(archive, tmp_path, monkeypatch):
-    monkeypatch.setattr(_integrations, "_BLOCK_VALUES", 4 * len(FREQ_MHZ))
+    monkeypatch.setattr(cycles, "_BLOCK_VALUES", 4 * len(FREQ_MHZ))
     data = SKY_K + np.arange(6)[:, None]
     reading(
         lambda source: [

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from edges_archive import Archive
-from edges_archive.ingest._roles import is_ignored
+from edges_archive.ingest._discovery.roles import is_ignored
 from tests.ingest.formats_support import role
 
 LAB = "Receiver01_25C_2019_11_26_040_to_200MHz"

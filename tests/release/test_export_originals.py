@@ -3,7 +3,7 @@
 import pytest
 
 from edges_archive import ArchiveError, DamageError, SelectionError
-from edges_archive.store._entries import Occurrence, Omission
+from edges_archive.store._journal.entries import Occurrence, Omission
 from tests.ingest.ingest_support import acq, new_archive, one, put, sweep
 from tests.support import cli, contents
 

@@ -17,7 +17,7 @@ from prov.model import ProvDocument
 from edges_archive import Archive, ArchiveError, BadFileError, DamageError, SelectionError
 from edges_archive.release._bundle import _build
 from edges_archive.release._bundle._metadata import read_metadata
-from edges_archive.store import _disk
+from edges_archive.store._files import disk
 from tests.release.release_support import (
     FULL_METADATA,
     check_bag_and_datacite,
@@ -256,7 +256,7 @@ def test_a_damaged_archive_is_not_released(nightly_archive, tmp_path):
 def test_a_stopped_build_leaves_no_release_and_can_be_repeated(
     stop, nightly_archive, week_release, tmp_path, monkeypatch
 ):
-    move, out = _disk.move_into_place, tmp_path / "out"
+    move, out = disk.move_into_place, tmp_path / "out"
 
     def stop_at(word):
         def moving(source, target):
@@ -268,7 +268,7 @@ def test_a_stopped_build_leaves_no_release_and_can_be_repeated(
 
     for run, word in (("b18-nightly", "journal"), ("week", "head.json"), ("week", "out")):
         with monkeypatch.context() as patch:
-            patch.setattr(_build._disk, "move_into_place", stop_at(word))
+            patch.setattr(_build.disk, "move_into_place", stop_at(word))
             with pytest.raises(stop):
                 nightly_archive.release_build(run, metadata=METADATA, out=out)
         assert not out.exists()

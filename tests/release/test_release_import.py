@@ -10,10 +10,10 @@ import pytest
 
 from edges_archive import Archive, ArchiveError, DamageError
 from edges_archive.release._zenodo import _packs
-from edges_archive.store import _journal
-from edges_archive.store._entries import Omission, Product, Reading, Retraction, Run
-from edges_archive.store._parquet import read_table, write_table
-from edges_archive.store._state import State
+from edges_archive.store._files.parquet import read_table, write_table
+from edges_archive.store._journal import chain
+from edges_archive.store._journal.entries import Omission, Product, Reading, Retraction, Run
+from edges_archive.store._journal.state import State
 from edges_archive.store._store import Store
 from tests.release.release_support import flip, reseal, tree
 from tests.support import METADATA, cli, columns
@@ -39,7 +39,7 @@ def forge(release, change):
     state = State()
     for record in records:
         entries = [new for entry in record.entries if (new := change(entry))]
-        _journal.append(
+        chain.append(
             root, state, replace(record, entries=entries, previous_sha256=state.head_sha256)
         )
     reseal(release)
@@ -250,7 +250,7 @@ def test_a_strangers_withdrawals_do_not_reach_our_data(nightly_archive, release,
     withdrawals += [Omission(reason="no", paths=list(state.blobs()))]
     theirs = Store(release).state()
     last = replace(theirs.records[-1], sequence=theirs.sequence + 1, entries=withdrawals)
-    _journal.append(release / "data", theirs, replace(last, previous_sha256=theirs.head_sha256))
+    chain.append(release / "data", theirs, replace(last, previous_sha256=theirs.head_sha256))
     reseal(release)
     mine.release_import(release)
     assert tree(mine.path) == tree(nightly_archive.path)

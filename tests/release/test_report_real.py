@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from edges_archive import Archive
 from edges_archive.release import figures
 from edges_archive.release.figures._style import encoded
-from edges_archive.store._errors import ArchiveError, SelectionError
+from edges_archive.store._support.errors import ArchiveError, SelectionError
 from tests.release.report_support import Page, assert_fits_a_phone, chromium, opened
 from tests.support import cli, columns
 

@@ -10,8 +10,8 @@ import pytest
 from edges_archive import Archive, simulate_campaign
 from edges_archive.release import figures
 from edges_archive.release._report import render_report
-from edges_archive.store._entries import Omission
-from edges_archive.store._errors import ArchiveError
+from edges_archive.store._journal.entries import Omission
+from edges_archive.store._support.errors import ArchiveError
 from tests.release.report_support import Page, assert_fits_a_phone, chromium, opened
 from tests.support import columns
 

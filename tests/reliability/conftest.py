@@ -6,11 +6,12 @@ from collections import Counter
 
 import pytest
 
-from edges_archive.analysis.pipeline import _runner, _workers
+from edges_archive.analysis.pipeline._execution import scheduler
 from edges_archive.catalog import _file
-from edges_archive.ingest import _ingest, _ledger
+from edges_archive.ingest._engine import commit, driver
 from edges_archive.release._bundle import _build
-from edges_archive.store import _disk
+from edges_archive.store._files import disk
+from edges_archive.store._support import workers
 from tests.reliability import EXHAUSTIVE
 from tests.reliability.scenarios import Scenario, write_inputs
 
@@ -58,17 +59,17 @@ def quick():
     """
 
     def write_catalog(_root, state, target):
-        _disk.write_synced(target, f"the catalog of commit {state.sequence}".encode())
+        disk.write_synced(target, f"the catalog of commit {state.sequence}".encode())
 
-    with pytest.MonkeyPatch.context() as patch, _workers.single_threaded():
+    with pytest.MonkeyPatch.context() as patch, workers.single_threaded():
         patch.setattr(_file, "write_catalog", write_catalog)
         patch.setattr(_build, "render_report", lambda *_, title: title)
         # Looking for BLAS takes longer than these nights do.
-        for module in (_runner, _workers):
+        for module in (scheduler, workers):
             patch.setattr(module, "single_threaded", contextlib.nullcontext, raising=False)
-        patch.setattr(_ingest, "_BATCH_FILES", 1)
-        patch.setattr(_ledger, "_COMMIT_SECONDS", 0)
-        patch.setattr(_runner, "_SECONDS_BETWEEN_SAVES", -1)
+        patch.setattr(driver, "_BATCH_FILES", 1)
+        patch.setattr(commit, "_COMMIT_SECONDS", 0)
+        patch.setattr(scheduler, "_SECONDS_BETWEEN_SAVES", -1)
         yield
 
 

@@ -7,7 +7,7 @@ from unittest import mock
 
 from edges_archive import Archive
 from edges_archive.ingest import _acq
-from edges_archive.store._entries import Product
+from edges_archive.store._journal.entries import Product
 from edges_archive.store._store import Store
 from tests.support import METADATA, contents
 from tests.tiny import RECIPE, write_day

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from edges_archive import Archive
-from edges_archive.store._hashes import make_id
-from edges_archive.store._parquet import read_table
+from edges_archive.store._files.parquet import read_table
+from edges_archive.store._support.hashes import make_id
 from tests.analysis import lab_model as lab
 from tests.analysis.lab_layouts import write_edges3, write_release
 from tests.tiny import times_utc, write_day

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from edges_archive import Archive, ArchiveError, DamageError, step
-from edges_archive.analysis.pipeline import _step
+from edges_archive.analysis.pipeline._definition import step as _step
 from edges_archive.store._store import Store
 from tests.reliability import EXHAUSTIVE
 from tests.reliability.scenarios import holdings

@@ -10,9 +10,10 @@ from unittest import mock
 import pytest
 
 from edges_archive import Archive, ArchiveError
-from edges_archive.store import _disk, _journal
-from edges_archive.store._errors import one_line
+from edges_archive.store._files import disk
+from edges_archive.store._journal import chain
 from edges_archive.store._store import Store
+from edges_archive.store._support.errors import one_line
 from tests.reliability.disk import Failing, Platter, fingerprint, intercepted, lay_out
 from tests.reliability.scenarios import COMMANDS, Scenario, holdings, last_commit
 from tests.support import contents
@@ -41,7 +42,7 @@ def crash_images(scenario, folder):
         "power cut that keeps names only": (kept, lost),
         "power cut that keeps some of each": (coin, coin),
     }
-    images, acknowledged, append = {}, 0, _journal.append
+    images, acknowledged, append = {}, 0, chain.append
 
     def appending(root, state, record):
         nonlocal acknowledged
@@ -56,7 +57,7 @@ def crash_images(scenario, folder):
             platter.note_sync(target)
 
     with contextlib.closing(Platter(folder)) as platter:
-        with intercepted(folder, look), mock.patch.object(_journal, "append", appending):
+        with intercepted(folder, look), mock.patch.object(chain, "append", appending):
             scenario.perform(folder)
         return list(images.values()), platter.image(lost, lost)
 
@@ -137,18 +138,18 @@ def test_an_interrupt_at_any_call_loses_and_damages_nothing(scenario, sweep):
 
 @pytest.mark.parametrize("forgotten", ["bytes", "names"])
 def test_the_sweep_notices_a_missing_fsync(quick, inputs, tmp_path, monkeypatch, forgotten):
-    scenario, sync = Scenario("ingest", tmp_path.resolve(), inputs), _disk.sync
+    scenario, sync = Scenario("ingest", tmp_path.resolve(), inputs), disk.sync
     if forgotten == "bytes":
-        monkeypatch.setattr(_disk, "write_synced", lambda path, data: path.write_bytes(data))
+        monkeypatch.setattr(disk, "write_synced", lambda path, data: path.write_bytes(data))
     else:
-        monkeypatch.setattr(_disk, "sync", lambda path: path.name == "tiles" or sync(path))
+        monkeypatch.setattr(disk, "sync", lambda path: path.name == "tiles" or sync(path))
     _, at_the_end = crash_images(scenario, scenario.trial())
     with pytest.raises((AssertionError, ArchiveError)):
         scenario.check_finished(lay_out(at_the_end, scenario.trial(copy=False)))
 
 
 def test_repeating_a_killed_command_makes_its_last_commit_durable(quick, inputs, tmp_path):
-    folder, sync = tmp_path.resolve() / "disk", _disk.sync
+    folder, sync = tmp_path.resolve() / "disk", disk.sync
     archive = Archive(folder / "archive", create=True)
 
     def dying(path):
@@ -161,7 +162,7 @@ def test_repeating_a_killed_command_makes_its_last_commit_durable(quick, inputs,
             platter.note_sync(target)
 
     with contextlib.closing(Platter(folder)) as platter, intercepted(folder, look):
-        with mock.patch.object(_disk, "sync", dying), pytest.raises(SystemExit):
+        with mock.patch.object(disk, "sync", dying), pytest.raises(SystemExit):
             archive.ingest(inputs / "raw" / "antenna.s1p")
         assert not platter.image(lost, lost)["archive"]["journal"]
         assert Archive(archive.path).ingest(inputs / "raw" / "antenna.s1p").unchanged

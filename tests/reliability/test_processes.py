@@ -16,7 +16,7 @@ import pytest
 import tomli_w
 
 from edges_archive import Archive, ArchiveError
-from edges_archive.analysis.pipeline._workers import run_tasks
+from edges_archive.store._support.workers import run_tasks
 from tests.reliability import EXHAUSTIVE
 from tests.reliability.scenarios import Scenario, holdings
 from tests.support import COMMAND, METADATA, cli, contents, value

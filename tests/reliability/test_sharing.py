@@ -10,8 +10,7 @@ import duckdb
 import pytest
 
 from edges_archive import Archive, QueryError
-from edges_archive.catalog import _file
-from edges_archive.store._entries import StepRecord
+from edges_archive.store._journal.entries import StepRecord
 from edges_archive.store._store import Store
 from tests.support import contents, value
 from tests.tiny import CYCLES, write_day
@@ -128,7 +127,7 @@ def test_writers_all_land_and_readers_see_whole_commits_only(tmp_path):
 
 
 def test_two_commands_can_make_one_archive_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(_file, "refresh", lambda *_: None)
+    monkeypatch.setattr("edges_archive.catalog.refresh", lambda *_: None)
     days = [write_day(tmp_path / "raw", day) for day in range(2)]
     with ThreadPoolExecutor(2) as threads:
         done = threads.map(lambda day: Archive(tmp_path / "new", create=True).ingest(day), days)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from edges_archive.store._arrays import arrow_array, numpy_array
+from edges_archive.store._files.arrays import arrow_array, numpy_array
 from tests.support import REPOSITORY
 
 TIMES = np.array(["2016-09-06T01:02:03.5", "NaT", "1969-12-31"] * 4, "M8[us]")

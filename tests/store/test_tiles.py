@@ -16,9 +16,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edges_archive.store import _disk
-from edges_archive.store._entries import Reading
-from edges_archive.store._errors import DamageError
+from edges_archive.store._files import disk
+from edges_archive.store._journal.entries import Reading
+from edges_archive.store._support.errors import DamageError
 from edges_archive.store._tables.cycles import TILES
 from edges_archive.store._tiles import TileWriter, _pages, iter_integers, iter_powers
 from tests.support import REPOSITORY
@@ -109,7 +109,7 @@ def test_blocks_are_named_and_described(long):
         assert blob.sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
         assert blob.path == f"tables/tiles/ab12-{blob.sha256[:24]}.parquet"
         assert (blob.bytes, blob.rows) == (path.stat().st_size, pq.read_metadata(path).num_rows)
-    assert not list((stored.root / _disk.SCRATCH).iterdir())
+    assert not list((stored.root / disk.SCRATCH).iterdir())
 
 
 def test_statistics_let_a_query_skip_row_groups(long):
@@ -246,7 +246,7 @@ def test_a_failed_write_is_raised_and_leaves_nothing(tmp_path, monkeypatch, thre
         path.write_bytes(data[:10])
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(_disk, "write_synced", full)
+    monkeypatch.setattr(disk, "write_synced", full)
     with pytest.raises(OSError, match="No space"):
         store(tmp_path, every_width(600, 8), threads)
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]

@@ -3,11 +3,11 @@
 import importlib
 import pkgutil
 
-from edges_archive.analysis.pipeline._step import REGISTRY, Step
-from edges_archive.store._errors import suggest
+from edges_archive.analysis.pipeline._definition import REGISTRY, Step
+from edges_archive.store._support import suggest
 
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+for _module in pkgutil.walk_packages(__path__, f"{__name__}."):
+    importlib.import_module(_module.name)
 
 _BUILT_IN = {name: found for name, found in REGISTRY.items() if not found.is_plugin}
 __all__ = sorted(_BUILT_IN)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis._spectra import read_only
+from edges_archive.analysis._basics import read_only
 from edges_archive.analysis.averaging import Weighting
-from edges_archive.analysis.flagging._common import fitted_rows
+from edges_archive.analysis.flagging import fitted_rows
 from edges_archive.analysis.models import LinearModel
-from edges_archive.analysis.pipeline._step import Output, step
+from edges_archive.analysis.pipeline import step
+from edges_archive.analysis.pipeline._definition import Output
 from edges_archive.analysis.pipeline.steps._spectra_parts import (
     Band,
     all_flags,
@@ -34,7 +35,7 @@ def dicke(spectra: Spectra) -> Spectra:
         raise ValueError("the data are temperatures already; skip this step")
     if spectra.p_load is None or spectra.p_noise is None:
         raise ValueError("the data have no load and noise-source powers")
-    from edges_archive.analysis._dicke import scaled_ratio
+    from edges_archive.analysis._basics import scaled_ratio
 
     temperature = np.empty(spectra.data.shape)
     for rows in zip(temperature, spectra.data, spectra.p_load, spectra.p_noise, strict=True):

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis._spectra import _compact
-from edges_archive.analysis._units import Bools, Floats
+from edges_archive.analysis._basics import Bools, Floats, _compact
 from edges_archive.analysis.averaging import Weighting, weights
 
 Band = tuple[float, float]

@@ -1,0 +1,15 @@
+from .dicke import scaled_ratio as scaled_ratio
+from .spectra import EDGES_SITE as EDGES_SITE
+from .spectra import Site as Site
+from .spectra import Spectra as Spectra
+from .spectra import _compact as _compact
+from .spectra import band_slice as band_slice
+from .spectra import read_only as read_only
+from .spectra import same_channels as same_channels
+from .units import Bools as Bools
+from .units import Complexes as Complexes
+from .units import Floats as Floats
+from .units import Times as Times
+from .units import plain as plain
+from .units import plain_by_name as plain_by_name
+from .units import utc_times as utc_times

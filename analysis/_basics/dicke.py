@@ -1,0 +1,14 @@
+"""The compiled Dicke ratio: one pass over a spectrum, where numpy makes five."""
+
+import numba
+
+from edges_archive.analysis._basics.units import Floats
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def scaled_ratio(
+    out: Floats, source: Floats, load: Floats, noise: Floats, scale: float, offset: float
+) -> None:
+    """Fill ``out`` with offset + scale Q."""
+    for i in range(len(out)):
+        out[i] = (source[i] - load[i]) / (noise[i] - load[i]) * scale + offset

@@ -1,0 +1,16 @@
+from ._bins import Binned as Binned
+from ._bins import bin_boxcar as bin_boxcar
+from ._bins import bin_gaussian as bin_gaussian
+from ._bins import check_factor as check_factor
+from ._bins import check_gaussian as check_gaussian
+from ._lst import LstBins as LstBins
+from ._mean import Average as Average
+from ._mean import RunningAverage as RunningAverage
+from ._mean import average as average
+from ._mean import scatter as scatter
+from ._noise import radiometer_noise_k as radiometer_noise_k
+from ._weights import Weighting as Weighting
+from ._weights import kelvin as kelvin
+from ._weights import ratio as ratio
+from ._weights import terms as terms
+from ._weights import weights as weights

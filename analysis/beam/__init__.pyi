@@ -1,0 +1,13 @@
+from ._beam import Beam as Beam
+from ._beam import Sampling as Sampling
+from ._factor import CONSTANT_INDEX as CONSTANT_INDEX
+from ._factor import Averaging as Averaging
+from ._factor import BeamSky as BeamSky
+from ._factor import Coordinates as Coordinates
+from ._factor import Definition as Definition
+from ._factor import checked_step as checked_step
+from ._lsts import legacy_lst_grid as legacy_lst_grid
+from ._lsts import lst_grid as lst_grid
+from ._sky import SkyMap as SkyMap
+from ._sky import SpectralIndex as SpectralIndex
+from ._sky import in_map_precision as in_map_precision

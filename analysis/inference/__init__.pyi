@@ -1,0 +1,14 @@
+from ._fit import SignalFit as SignalFit
+from ._fit import checked_noise as checked_noise
+from ._fit import fit_signal as fit_signal
+from ._posterior import MISSING_SAMPLER as MISSING_SAMPLER
+from ._posterior import Posterior as Posterior
+from ._posterior import check_sampling as check_sampling
+from ._posterior import sample_posterior as sample_posterior
+from ._recovery import recovered_fraction as recovered_fraction
+from ._signals import Shape as Shape
+from ._signals import Signal as Signal
+from ._sky_model import B18_FOREGROUND as B18_FOREGROUND
+from ._sky_model import Foreground as Foreground
+from ._sky_model import Range as Range
+from ._sky_model import SkyModel as SkyModel

@@ -1,0 +1,5 @@
+from ._definition.cycles import Cycles as Cycles
+from ._definition.inputs import File as File
+from ._definition.inputs import Tables as Tables
+from ._definition.step import Output as Output
+from ._definition.step import step as step

@@ -1,0 +1,10 @@
+from .run_recipes import Request as Request
+from .run_recipes import check_run_name as check_run_name
+from .run_recipes import commit_made as commit_made
+from .run_recipes import execute_recipes as execute_recipes
+from .run_recipes import graph_of as graph_of
+from .run_recipes import recipe_of as recipe_of
+from .scheduler import Runner as Runner
+from .worker import perform as perform
+from .worker_context import SPECTRA as SPECTRA
+from .worker_context import Bench as Bench

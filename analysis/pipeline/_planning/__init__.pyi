@@ -1,0 +1,10 @@
+from .binding import bind as bind
+from .graph import Graph as Graph
+from .graph import Group as Group
+from .graph import Job as Job
+from .graph import make_graph as make_graph
+from .plan import Node as Node
+from .plan import Plan as Plan
+from .plan import Stage as Stage
+from .plan import make_plan as make_plan
+from .plan import step_record as step_record

@@ -1,0 +1,10 @@
+from .compare import Study as Study
+from .compare import run_study as run_study
+from .design import bootstrap as bootstrap
+from .design import injection as injection
+from .design import leave_one_out as leave_one_out
+from .design import split as split
+from .design import sweep as sweep
+from .run_diff import RunDiff as RunDiff
+from .run_diff import diff as diff
+from .spectrum_difference import without_foreground as without_foreground

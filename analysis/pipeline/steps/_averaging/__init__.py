@@ -1,0 +1,1 @@
+"""Steps that average over cycles, channels and nights."""

@@ -1,0 +1,5 @@
+"""Steps that reject cycles, channels or nights."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

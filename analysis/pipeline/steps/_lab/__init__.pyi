@@ -1,0 +1,10 @@
+from .files import STANDARDS as STANDARDS
+from .files import choose as choose
+from .files import grouped as grouped
+from .files import mean_columns as mean_columns
+from .files import read_sweeps as read_sweeps
+from .kits import SWITCH_MODEL as SWITCH_MODEL
+from .kits import Kits as Kits
+from .kits import Switch as Switch
+from .kits import check_kit as check_kit
+from .sweeps import LAB_SWEEPS as LAB_SWEEPS

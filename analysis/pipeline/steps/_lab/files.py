@@ -1,0 +1,106 @@
+"""Choosing among the files of lab observations, and reading sets of sweeps."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from edges_archive.analysis._basics import Complexes, Floats, same_channels
+from edges_archive.analysis.pipeline._definition import File
+from edges_archive.analysis.receiver import curve_columns
+from edges_archive.store._support import suggest
+
+Key = TypeVar("Key", bound=Hashable)
+
+STANDARDS = ("open", "short", "match")
+_MOST_LISTED = 12
+
+
+def grouped(files: Iterable[File], key: Callable[[File], Key]) -> dict[Key, list[File]]:
+    """Return the files under each key, in their order."""
+    found = defaultdict(list)
+    for file in files:
+        found[key(file)].append(file)
+    return dict(found)
+
+
+def distinct(files: Iterable[File]) -> list[File]:
+    """Return one file for each content, as a folder can be ingested under two paths."""
+    return [same[0] for same in grouped(files, lambda file: file.file_id).values()]
+
+
+def listed(names: Iterable[Any]) -> str:
+    """Return candidates for an error message."""
+    texts = sorted(map(str, names))
+    more = f" and {len(texts) - _MOST_LISTED} more" if len(texts) > _MOST_LISTED else ""
+    return ", ".join(texts[:_MOST_LISTED]) + more
+
+
+def choose(names: Collection[str], wanted: str | None, what: str, setting: str) -> str:
+    """Return the wanted observation, or the only one."""
+    if wanted is None and len(names) > 1:
+        raise ValueError(
+            f"there are {what} of {len(names)} observations: {listed(names)}; "
+            f"choose one with --set {setting}=NAME"
+        )
+    if wanted is not None and wanted not in names:
+        raise ValueError(
+            f"there are no {what} of the observation {wanted!r}; {suggest(wanted, names)} "
+            f"(--set {setting}=NAME)"
+        )
+    return wanted or next(iter(names))
+
+
+def read_sweeps(files: Sequence[File]) -> tuple[Floats, Complexes]:
+    """Return the frequencies that some sweeps share, and a row of readings for each."""
+    tables = [file.table("reflections") for file in files]
+    freq = tables[0]["freq_mhz"]
+    for file, table in zip(files, tables, strict=True):
+        require_same_points(freq, table["freq_mhz"], files[0].path, file.path)
+    return freq, np.array([table["re"] + 1j * table["im"] for table in tables])
+
+
+def require_same_points(a_mhz: Floats, b_mhz: Floats, a_name: str, b_name: str) -> None:
+    """Refuse sweeps that cannot be combined point by point."""
+    if not same_channels(a_mhz, b_mhz):
+        a, b = (f"{len(freq)} points, {freq[0]:g}-{freq[-1]:g} MHz" for freq in (a_mhz, b_mhz))
+        raise ValueError(f"{a_name} ({a}) and {b_name} ({b}) are on different frequencies")
+
+
+def in_order(files: Sequence[File], sweeps: Sequence[str]) -> list[File]:
+    """Return the one file of a set for each of these sweeps."""
+    found = grouped(files, lambda file: file.sweep)
+    for sweep in sweeps:
+        if sweep not in found:
+            raise IncompleteSetError(f"{files[0].path} has no {sweep} sweep beside it")
+        if len(rivals := distinct(found[sweep])) > 1:
+            paths = listed(file.path for file in rivals)
+            raise ValueError(f"one set has several {sweep} sweeps: {paths}; select one")
+    return [found[sweep][0] for sweep in sweeps]
+
+
+class IncompleteSetError(ValueError):
+    """A set of sweeps lacks a standard or its device."""
+
+
+def complete_sets(
+    files: Iterable[File], sweeps: Sequence[str], warnings: list[str]
+) -> list[list[File]]:
+    """Return each folder's and repeat's sweeps in order, leaving out sets that lack one."""
+    sets = []
+    readings = (file for file in files if file.kind == "vna" and file.sweep)
+    for members in grouped(readings, lambda file: (file.sweep_set, file.repeat_number)).values():
+        try:
+            sets.append(in_order(members, sweeps))
+        except IncompleteSetError as error:
+            warnings.append(f"{error}, so that set is left out")
+    return sets
+
+
+def mean_columns(quantity: str, freq_mhz: Floats, repeats: Any) -> dict[str, Any]:
+    """Return rows of ``measured_reflections`` for the mean of calibrated repeats."""
+    rows = np.atleast_2d(repeats)
+    mean = rows.mean(axis=0)
+    scatter = np.sqrt(np.mean(abs(rows - mean) ** 2, axis=0)) if len(rows) > 1 else np.nan
+    return curve_columns(quantity, freq_mhz, mean) | {"n_sweeps": len(rows), "scatter": scatter}

@@ -1,0 +1,1 @@
+"""Steps that fit a signal, or inject one."""

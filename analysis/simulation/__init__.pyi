@@ -1,0 +1,16 @@
+from ._field import FAULTS as FAULTS
+from ._field import Field as Field
+from ._instrument import antenna_reflection as antenna_reflection
+from ._instrument import model_receiver as model_receiver
+from ._instrument import switch_powers as switch_powers
+from ._lab import HOT_LOAD_CABLE as HOT_LOAD_CABLE
+from ._lab import KIT as KIT
+from ._lab import LOADS as LOADS
+from ._lab import RECEIVER_MATCH_OHM as RECEIVER_MATCH_OHM
+from ._lab import ROOM_K as ROOM_K
+from ._lab import SWITCH_MATCH_OHM as SWITCH_MATCH_OHM
+from ._lab import LabLoad as LabLoad
+from ._lab import sweep_noise as sweep_noise
+from ._lab import sweeps as sweeps
+from ._sky import dipole_beam as dipole_beam
+from ._sky import model_galaxy as model_galaxy

@@ -1,0 +1,14 @@
+from ._download import WORK as WORK
+from ._download import Fetched as Fetched
+from ._download import Remote as Remote
+from ._download import choose as choose
+from ._download import download as download
+from ._download import has_checksum as has_checksum
+from ._download import is_safe_path as is_safe_path
+from ._download import work_folder as work_folder
+from ._http import Http as Http
+from ._http import PassingError as PassingError
+from ._http import field_error as field_error
+from ._http import origin as origin
+from ._sources import fetch_files as fetch_files
+from ._sources import named_sources as named_sources

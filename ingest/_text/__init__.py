@@ -1,0 +1,5 @@
+"""Reading lines, numbers and times from text, however it was saved."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,15 @@
+from .blobs import BLOB_PATH as BLOB_PATH
+from .blobs import ORIGINALS as ORIGINALS
+from .blobs import TABLE_NAME as TABLE_NAME
+from .blobs import blob_path as blob_path
+from .blobs import damaged as damaged
+from .blobs import fault_of as fault_of
+from .blobs import read_blob as read_blob
+from .disk import SCRATCH as SCRATCH
+from .disk import naming as naming
+from .parquet import Columns as Columns
+from .parquet import arrow_schema as arrow_schema
+from .parquet import read_table as read_table
+from .parquet import to_arrow as to_arrow
+from .parquet import to_columns as to_columns
+from .parquet import write_table as write_table

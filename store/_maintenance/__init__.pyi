@@ -1,0 +1,13 @@
+from .clean import Cleaned as Cleaned
+from .clean import clean_store as clean_store
+from .clean import survey as survey
+from .retract import Retracted as Retracted
+from .retract import retract_files as retract_files
+from .verify import Damage as Damage
+from .verify import Verification as Verification
+from .verify import bytes_survive as bytes_survive
+from .verify import check_blobs as check_blobs
+from .verify import check_journal as check_journal
+from .verify import check_marker as check_marker
+from .verify import describe as describe
+from .verify import places_of as places_of

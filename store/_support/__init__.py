@@ -1,0 +1,5 @@
+"""What every layer needs: errors, hashes, terminal text and worker processes."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,15 @@
+from .cycles import ACQ_TEXT as ACQ_TEXT
+from .cycles import MAX_CHANNELS as MAX_CHANNELS
+from .cycles import TILES as TILES
+from .registry import TABLES as TABLES
+from .schema import CYCLE as CYCLE
+from .schema import FILE_ID as FILE_ID
+from .schema import FREQ_MHZ as FREQ_MHZ
+from .schema import LST_BIN_HOURS as LST_BIN_HOURS
+from .schema import N_INTEGRATIONS as N_INTEGRATIONS
+from .schema import NIGHT as NIGHT
+from .schema import SQL_TYPES as SQL_TYPES
+from .schema import TIME_UTC as TIME_UTC
+from .schema import Column as Column
+from .schema import ColumnType as ColumnType
+from .schema import Table as Table
