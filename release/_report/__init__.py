@@ -1,5 +1,5 @@
 """One HTML file, which needs no network, about some runs or a whole archive."""
 
-from edges_archive.release._report._page import render_report, write_report
+import lazy_loader
 
-__all__ = ["render_report", "write_report"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

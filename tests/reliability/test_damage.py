@@ -339,7 +339,7 @@ def test_a_release_is_verified_without_a_write_and_never_repaired(sound, tmp_pat
 
 
 def test_a_clean_up_during_verify_is_not_taken_for_damage(fresh, monkeypatch):
-    from edges_archive._archive import _verifying
+    from edges_archive._upkeep import verifying as _verifying
 
     archive, check_blobs = fresh(), _verifying.check_blobs
     archive.retract(runs="second", reason="unwanted")
