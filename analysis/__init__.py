@@ -4,7 +4,7 @@ import lazy_loader
 
 __getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
-__all__ = ["EDGES_SITE", "Site", "Spectra", "Stamp"]
+__all__ = ["EDGES_SITE", "Facts", "Site", "Spectra", "Stamp"]
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,17 @@
 from .dicke import scaled_ratio as scaled_ratio
+from .facts import EDGES_CORRELATION as EDGES_CORRELATION
+from .facts import IMPORTED_NIGHTS as IMPORTED_NIGHTS
+from .facts import LEVEL_WORDS as LEVEL_WORDS
+from .facts import RAW_CYCLES as RAW_CYCLES
+from .facts import CountKind as CountKind
+from .facts import Facts as Facts
+from .facts import Level as Level
+from .facts import RowKind as RowKind
+from .facts import common_facts as common_facts
+from .facts import facts_from_json as facts_from_json
+from .facts import facts_to_json as facts_to_json
 from .spectra import EDGES_SITE as EDGES_SITE
+from .spectra import SPAN_READINGS as SPAN_READINGS
 from .spectra import Site as Site
 from .spectra import Spectra as Spectra
 from .spectra import _compact as _compact

@@ -11,12 +11,16 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from edges_archive.analysis._basics.facts import Facts, common_facts, facts_for_unit
 from edges_archive.analysis._basics.units import Bools, Floats, Times, plain, utc_times
 
 Unit = Literal["power", "q", "K"]
 _PLANES = ("data", "nsamples", "model", "p_load", "p_noise")
 # Frequencies in text files are printed to six decimals.
 _SAME_CHANNEL_MHZ = 1e-6
+# The auxiliary readings of an average that give its first and last cycle.
+SPAN_READINGS = ("start_utc", "end_utc", "start_lst_hours", "end_lst_hours")
+_NO_FACTS = Facts()
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class Spectra:
     aux: Mapping[str, NDArray[Any]]
     site: Site
     history: tuple[Stamp, ...]
+    facts: Facts
 
     def __init__(
         self,
@@ -81,6 +86,7 @@ class Spectra:
         aux: Mapping[str, ArrayLike] | None = None,
         site: Site = EDGES_SITE,
         history: Iterable[Stamp] = (),
+        facts: Facts = _NO_FACTS,
     ) -> None:
         if unit not in ("power", "q", "K"):
             raise ValueError(f"unit must be 'power', 'q' or 'K', not {unit!r}")
@@ -105,6 +111,7 @@ class Spectra:
             "aux": MappingProxyType({k: _frozen(k, v, rows) for k, v in (aux or {}).items()}),
             "site": site,
             "history": tuple(history),
+            "facts": facts_for_unit(facts, unit),
         }
         for name, plane in (("model", model), ("p_load", p_load), ("p_noise", p_noise)):
             given = plane is not None
@@ -139,6 +146,15 @@ class Spectra:
     def residuals(self) -> Floats | None:
         """The data less the model, if there is one."""
         return None if self.model is None else self.data - self.model
+
+    @property
+    def span_hours(self) -> Floats:
+        """The time from each row's first cycle to its last: 0 for one cycle, NaN if unknown."""
+        if "start_utc" in self.aux and "end_utc" in self.aux:
+            return (self.aux["end_utc"] - self.aux["start_utc"]) / np.timedelta64(1, "h")
+        if self.facts.rows == "cycle":
+            return np.zeros(len(self))
+        return np.full(len(self), np.nan)
 
     @property
     def freq(self) -> Any:
@@ -243,6 +259,7 @@ class Spectra:
                 if all(name in block.aux for block in blocks)
             },
             history=history,
+            facts=functools.reduce(common_facts, (block.facts for block in blocks)),
             **{
                 name: np.concatenate([getattr(block, name) for block in blocks])
                 for name in (*planes, "time_utc", "lst_hours")

@@ -4,7 +4,7 @@ import lazy_loader
 
 __getattr__, _, _ = lazy_loader.attach_stub(__name__, __file__)
 
-__all__ = ["Cycles", "File", "Output", "Tables", "step"]
+__all__ = ["Cycles", "File", "Needs", "Output", "Settings", "Tables", "step", "warn"]
 
 
 def __dir__() -> list[str]:

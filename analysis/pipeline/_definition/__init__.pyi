@@ -1,3 +1,6 @@
+from .checks import Needs as Needs
+from .checks import collecting_warnings as collecting_warnings
+from .checks import warn as warn
 from .cycles import Channels as Channels
 from .cycles import Cycles as Cycles
 from .inputs import File as File
@@ -12,6 +15,7 @@ from .recipe import load_recipe as load_recipe
 from .recipe import parse_recipe as parse_recipe
 from .recipe import parse_value as parse_value
 from .recipe import read_toml as read_toml
+from .settings import Settings as Settings
 from .settings import canonical as canonical
 from .settings import for_toml as for_toml
 from .step import REGISTRY as REGISTRY

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edges_archive.analysis import EDGES_SITE, Site, Spectra
-from edges_archive.analysis._basics import band_slice, read_only
+from edges_archive.analysis._basics import RAW_CYCLES, band_slice, read_only
 from edges_archive.analysis.pipeline._results import decode
 from edges_archive.store._files import Columns, read_table, to_columns
 from edges_archive.store._journal import Blob, Reading
@@ -144,6 +144,7 @@ class Cycles:
             lst_hours=self._columns["lst_hours"][rows],
             aux=self._aux(rows),
             site=self._site,
+            facts=RAW_CYCLES,
         )
 
 

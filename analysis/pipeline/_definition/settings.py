@@ -11,6 +11,7 @@ from typing import Any
 import msgspec
 
 from edges_archive.analysis._basics import plain_by_name
+from edges_archive.analysis.pipeline._definition.checks import warn
 from edges_archive.store._support import suggest
 
 REQUIRED = inspect.Parameter.empty
@@ -25,6 +26,10 @@ class Setting:
     default: Any
 
 
+class Settings(dict[str, Any]):
+    """All the settings of one use of a step, by name, checked and with defaults filled in."""
+
+
 def settings_of(function: Callable[..., Any]) -> dict[str, Setting]:
     """Return a function's keyword-only parameters."""
     hints = typing.get_type_hints(function)
@@ -35,12 +40,12 @@ def settings_of(function: Callable[..., Any]) -> dict[str, Setting]:
     }
 
 
-def check(declared: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str, Any]:
+def check(declared: Mapping[str, Setting], given: Mapping[str, object]) -> Settings:
     """Return every setting as its declared type, with defaults filled in."""
     for key in given:
         if key not in declared:
             raise ValueError(f"no setting {key!r}; {suggest(key, declared)}")
-    checked = {}
+    checked = Settings()
     for name, setting in declared.items():
         value = given.get(name, setting.default)
         if value is REQUIRED:
@@ -51,6 +56,40 @@ def check(declared: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str
         except msgspec.ValidationError as error:
             raise ValueError(f"{name} = {value!r} is wrong: {_cause(error, setting)}") from None
     return checked
+
+
+def warn_of_unused(
+    declared: Mapping[str, Setting], settings: Settings, reasons: Mapping[str, str]
+) -> None:
+    """Warn of each setting that was changed from its default, but cannot take effect.
+
+    ``reasons`` gives the condition under which each unused setting is unused. A setting that is
+    a record, such as a linear model, lists its own in a method ``unused_fields``.
+    """
+    for name, value in settings.items():
+        default = declared[name].default
+        if name not in reasons:
+            _warn_of_unused_fields(name, value, default)
+        elif default is REQUIRED or canonical(value) != canonical(default):
+            warn(f"{name} has no effect {reasons[name]}; leave it out")
+
+
+def _warn_of_unused_fields(path: str, value: object, default: object) -> None:
+    if isinstance(value, list | tuple):
+        for item in value:
+            _warn_of_unused_fields(path, item, None)
+        return
+    if not dataclasses.is_dataclass(value):
+        return
+    reasons = value.unused_fields() if hasattr(value, "unused_fields") else {}
+    for field in dataclasses.fields(value):
+        inner = getattr(value, field.name)
+        # Changing one key of a table keeps the others, which the user then never gave.
+        inherited = getattr(default, field.name, field.default)
+        if field.name not in reasons:
+            _warn_of_unused_fields(f"{path}.{field.name}", inner, inherited)
+        elif inner not in (field.default, inherited):
+            warn(f"{path}.{field.name} has no effect {reasons[field.name]}; leave it out")
 
 
 def canonical(value: Any) -> Any:

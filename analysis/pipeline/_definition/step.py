@@ -1,8 +1,10 @@
 """What a step is: a plain function whose signature declares its inputs and settings."""
 
+import dataclasses
 import functools
 import importlib
 import inspect
+import itertools
 import logging
 import types
 import typing
@@ -13,11 +15,18 @@ from typing import Any, Literal
 import numpy as np
 
 from edges_archive.analysis import Spectra, Stamp
-from edges_archive.analysis._basics import Bools, Floats
+from edges_archive.analysis._basics import Bools, Facts, Floats
 from edges_archive.analysis.pipeline._definition import settings as _settings
+from edges_archive.analysis.pipeline._definition.checks import (
+    Needs,
+    check_needs,
+    collecting_warnings,
+    warn,
+)
 from edges_archive.analysis.pipeline._definition.cycles import Cycles
 from edges_archive.analysis.pipeline._definition.inputs import File, TracedTables
 from edges_archive.analysis.pipeline._definition.plugin_version import source_hash
+from edges_archive.analysis.pipeline._definition.settings import Settings
 from edges_archive.store._files import to_arrow, to_columns
 from edges_archive.store._support import ArchiveError, RecipeError, one_line, suggest
 
@@ -70,12 +79,18 @@ class Step:
         reads: Reads = "all",
         elementwise: bool = False,
         across_nights: bool = False,
-        check: Callable[[Mapping[str, Any]], None] | None = None,
+        check: Callable[[Settings], None] | None = None,
+        unused: Callable[[Settings], Mapping[str, str]] | None = None,
+        needs: Needs | None = None,
+        changes: Callable[[Facts, Settings], Facts] | None = None,
+        corrects: str | None = None,
         looks_ahead: Callable[[list[dict[str, Any]]], dict[str, Any]] | None = None,
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.judge, self.check = function, judge, check
         self.looks_ahead = looks_ahead
+        self.unused = unused
+        self.needs, self.changes, self.corrects = needs, changes, corrects
         self.name = name or function.__name__
         self.provides, self.reads = provides, reads
         self.elementwise, self.across_nights = elementwise, across_nights
@@ -102,7 +117,8 @@ class Step:
         used = _file_ids(inputs)
         history = [item.history for item in inputs if isinstance(item, Spectra | TracedTables)]
         try:
-            settings = self.checked(given)
+            with collecting_warnings() as warnings:
+                settings = self.checked(given)
             if self.reduces:
                 blocks = [inputs[0]] if isinstance(inputs[0], Spectra) else inputs[0]
                 inputs = (_noting_history(blocks, history), *inputs[1:])
@@ -111,7 +127,7 @@ class Step:
             raise
         except ValueError as error:
             raise RecipeError(f"step {self.name}: {error}") from error
-        for warning in output.warnings:
+        for warning in dict.fromkeys([*warnings, *output.warnings]):
             _log.warning("step %s: %s", self.name, warning)
         earlier = [
             stamp for i, one in enumerate(history) if one not in history[:i] for stamp in one
@@ -123,12 +139,29 @@ class Step:
         tables.history = stamps
         return tables
 
-    def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def checked(self, given: Mapping[str, object]) -> Settings:
         """Return all settings in their declared types, refusing those that make no sense."""
         settings = _settings.check(self.settings, given)
         if self.check:
             self.check(settings)
+        reasons = self.unused(settings) if self.unused else {}
+        _settings.warn_of_unused(self.settings, settings, reasons)
         return settings
+
+    def facts_after(self, facts: Facts, settings: Mapping[str, Any]) -> Facts:
+        """Return what spectra are after this step, refusing those that it cannot take."""
+        if self.needs:
+            check_needs(self.needs, facts)
+        if self.corrects:
+            facts = facts.corrected(self.corrects)
+            if not facts.corrections_known:
+                warn(
+                    f"the spectra come from another program, which may have corrected them for "
+                    f"{self.corrects} already; if it did, skip this step"
+                )
+        if self.changes:
+            facts = self.changes(facts, Settings(settings))
+        return facts
 
     def band(self, settings: Mapping[str, Any]) -> Band | Literal["all", "none"]:
         """Return the channels that the step looks at."""
@@ -137,6 +170,27 @@ class Step:
     def apply(self, name: str, inputs: Iterable[Any], settings: Mapping[str, Any]) -> Output:
         """Call the function, and put what it flags into its spectra under ``name``."""
         inputs = list(inputs)
+        with collecting_warnings() as warnings:
+            before = self._first_facts(inputs)
+            after = self.facts_after(before, settings) if self.takes_spectra else before
+            output = self._apply(name, inputs, settings)
+        spectra = output.spectra
+        if spectra is not None and after != before:
+            # A correction that only its file can name is added by the function itself.
+            corrections = dict.fromkeys((*after.corrections, *spectra.facts.corrections))
+            spectra = spectra.replace(facts=after.replace(corrections=tuple(corrections)))
+        return dataclasses.replace(output, spectra=spectra, warnings=[*warnings, *output.warnings])
+
+    def _first_facts(self, inputs: list[Any]) -> Facts:
+        """Return the facts of the first input. A reducer's first chunk is read, and put back."""
+        if self.reduces:
+            chunks = iter(inputs[0])
+            first = list(itertools.islice(chunks, 1))
+            inputs[0] = itertools.chain(first, chunks)
+            return first[0].facts if first else Facts()
+        return inputs[0].facts if self.takes_spectra else Facts()
+
+    def _apply(self, name: str, inputs: list[Any], settings: Mapping[str, Any]) -> Output:
         if self.judge:
             statistic, flagged = self.verdict(self.measure(inputs, settings), inputs[0], settings)
             aux = {**inputs[0].aux, f"{name}_statistic": statistic}
@@ -151,6 +205,7 @@ class Step:
 
     def measure(self, inputs: list[Any], settings: Mapping[str, Any]) -> Floats:
         """Return a filter's value for each row."""
+        self.facts_after(inputs[0].facts, settings)
         values = np.asarray(self._call(inputs, settings), float)
         if values.shape != (len(inputs[0]),):
             raise ValueError(f"a filter must return a value per row, not shape {values.shape}")

@@ -14,7 +14,9 @@ from edges_archive.analysis.pipeline._definition import (
     SELECTION,
     Input,
     Recipe,
+    Settings,
     Step,
+    collecting_warnings,
     find_step,
 )
 from edges_archive.catalog import SPECTRUM_VIEWS, literal
@@ -42,13 +44,21 @@ class Node:
 
     name: str
     step: Step
-    settings: dict[str, Any]
+    settings: Settings
     record: StepRecord
     stage: Stage = Stage.ONCE
     predicates: dict[str, str] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
     views: list[str] = field(default_factory=list)
     from_run: str | None = None
+
+
+@dataclass(frozen=True)
+class PlanWarning:
+    """A doubt about one step of a recipe, found before any work."""
+
+    step: str
+    message: str
 
 
 @dataclass
@@ -59,6 +69,7 @@ class Plan:
     nodes: list[Node]
     source_views: list[str]
     toml: str
+    warnings: list[PlanWarning] = field(default_factory=list)
 
 
 def step_record(name: str, function: str, version: str, settings: Any) -> StepRecord:
@@ -76,12 +87,15 @@ def make_plan(recipe: Recipe) -> Plan:
         document[SELECT] = {"from": recipe.source, "where": recipe.where}
     stage = {"integrations": Stage.CYCLES, "imported_nights": Stage.NIGHT}.get(recipe.source or "")
     views = source_views = ["night_spectra"] if stage is Stage.NIGHT else []
+    warnings: list[PlanWarning] = []
     for name, table in recipe.steps.items():
         document[name] = table
         try:
             if not _switch(table, "skip"):
                 implied = _implied(name, recipe)
-                node = nodes[name] = _node(name, table | implied, recipe, nodes)
+                with collecting_warnings() as messages:
+                    node = nodes[name] = _node(name, table | implied, recipe, nodes)
+                warnings += [PlanWarning(name, message) for message in messages]
                 stage = _place(node, stage, _switch(table, "across_nights"), nodes)
                 document[name] = table | {
                     k: v for k, v in _spelt_out(node).items() if k not in implied
@@ -101,7 +115,7 @@ def make_plan(recipe: Recipe) -> Plan:
         toml = tomli_w.dumps(document, multiline_strings=True)
     except TypeError as error:
         raise RecipeError(f"recipe {recipe.name} holds a value that TOML cannot: {error}") from None
-    return Plan(recipe, _needed(nodes), source_views, toml)
+    return Plan(recipe, _needed(nodes), source_views, toml, warnings)
 
 
 def _implied(name: str, recipe: Recipe) -> dict[str, Any]:

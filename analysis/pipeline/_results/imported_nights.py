@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis._basics import same_channels
+from edges_archive.analysis._basics import IMPORTED_NIGHTS, same_channels
 from edges_archive.analysis.astrometry import lst_hours
 from edges_archive.catalog import unpack_rows
 from edges_archive.store._files import Columns, read_table, to_columns
@@ -43,4 +43,5 @@ def imported_spectra(root: Path, readings: Mapping[str, Reading], rows: list[Bou
         time_utc=time_utc,
         lst_hours=lst_hours(time_utc),
         aux=first,
+        facts=IMPORTED_NIGHTS,
     )

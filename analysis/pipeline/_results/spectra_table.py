@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from edges_archive.analysis import EDGES_SITE, Site, Spectra
-from edges_archive.analysis._basics import read_only
+from edges_archive.analysis import EDGES_SITE, Facts, Site, Spectra
+from edges_archive.analysis._basics import facts_from_json, read_only
 from edges_archive.store._files import Columns
 
+FACTS = "facts"
 _OPTIONAL_PLANES = ("p_load", "p_noise", "model")
 _SITE = ("latitude_deg", "longitude_deg", "height_m")
 _MOST_FLAG_SETS = 63
@@ -62,6 +63,7 @@ def decode(columns: Columns) -> Spectra:
             for position, name in enumerate(columns["flag_names"][0])
         },
         aux=aux,
+        facts=facts_from_json(columns[FACTS][0]) if FACTS in columns else Facts(),
         site=EDGES_SITE if site == EDGES_SITE else site,
         **{name: read_only(columns[name]) for name in _OPTIONAL_PLANES if columns[name].ndim == 2},
     )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from edges_archive.analysis import Spectra
+from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import read_only
 from edges_archive.analysis.averaging import Weighting
 from edges_archive.analysis.flagging import fitted_rows
 from edges_archive.analysis.models import LinearModel
-from edges_archive.analysis.pipeline import step
+from edges_archive.analysis.pipeline import Settings, step
 from edges_archive.analysis.pipeline._definition import Output
 from edges_archive.analysis.pipeline.steps._spectra_parts import (
     Band,
@@ -21,7 +21,13 @@ B18_FOREGROUND = LinearModel("linphys", 5, beta=-2.55)
 LOAD_K, NOISE_K = 300.0, 1000.0
 
 
-@step(version="1", elementwise=True)
+def _to_approximate(facts: Facts, settings: Settings) -> Facts:
+    if facts.level in ("approximate", "calibrated"):
+        raise ValueError("the data are temperatures already; skip this step")
+    return facts.replace(level="approximate", t_ns_k=NOISE_K, t_load_k=LOAD_K)
+
+
+@step(version="1", elementwise=True, changes=_to_approximate)
 def dicke(spectra: Spectra) -> Spectra:
     """Turn the three switch powers into the uncalibrated temperature, 300 K + 1000 K Q.
 

@@ -9,9 +9,9 @@ import numpy as np
 from edges_archive.analysis import Spectra
 from edges_archive.analysis._basics import Bools, Floats, _compact
 from edges_archive.analysis.averaging import Weighting, weights
+from edges_archive.analysis.pipeline import Settings as Settings
 
 Band = tuple[float, float]
-Settings = Mapping[str, Any]
 
 # Other pipelines print whole seconds.
 SAME_TIME = np.timedelta64(1, "s")
@@ -78,7 +78,7 @@ def lst_groups(spectra: Spectra) -> list[Any]:
     return [np.flatnonzero(group == number) for number in dict.fromkeys(group.tolist())]
 
 
-def reading(*keys: str, margin_mhz: float = 0.0) -> Callable[[Settings], Band]:
+def reading(*keys: str, margin_mhz: float = 0.0) -> Callable[[Mapping[str, Any]], Band]:
     """Return a step's ``reads``: the channels that span the bands in these settings."""
     return lambda settings: (
         min(settings[key][0] for key in keys) - margin_mhz,

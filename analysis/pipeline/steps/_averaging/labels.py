@@ -48,6 +48,7 @@ def averaged(
         lst_hours=aux.pop("lst_hours"),
         aux=aux,
         site=like.site,
+        facts=like.facts.replace(rows="average"),
     )
 
 
