@@ -13,7 +13,30 @@ HEAD_BYTES = 1 << 16
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user can say about files that do not say it themselves."""
+    """What the user can say about files that do not say it themselves.
+
+    Each option is None unless it was given.
+
+    Parameters
+    ----------
+    instrument : str, optional
+        The instrument, such as ``low`` or ``mid``.
+    source : str, optional
+        What was measured, such as ``ambient``.
+    utc_offset_hours : float, optional
+        The time zone of the thermistor loggers' clocks, in hours east of UTC.
+    date_order : {"mdy", "dmy"}, optional
+        Whether the month or the day comes first in a date.
+    frequency_unit : {"Hz", "kHz", "MHz", "GHz"}, optional
+        The unit of frequencies, where a file gives none.
+    survey_mhz : float, optional
+        The frequency of a sky map that does not give its own, in MHz.
+    site : str, optional
+        Where the antenna stood: a site's name, or ``LAT,LON[,HEIGHT_M]`` in degrees and metres.
+        It is applied to whatever spectra a reader returns.
+    dicke_scale : tuple of float, optional
+        The constants (T_NS, T_LOAD), in K, of spectra written as T_NS * Q + T_LOAD.
+    """
 
     instrument: str | None = None
     source: str | None = None
@@ -21,15 +44,26 @@ class ReadOptions:
     date_order: Literal["mdy", "dmy"] | None = None
     frequency_unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None
     survey_mhz: float | None = None
+    site: str | None = None
+    dicke_scale: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
 class Source:
     """A file to be read.
 
-    ``path`` is where its bytes are now, which for a packed file is a temporary place. ``parts``
-    are its folders and name as the user has them, from the root of the disk, and are never
-    stored. ``label`` names it in messages. ``head`` is its first 64 KiB.
+    Parameters
+    ----------
+    path : pathlib.Path
+        Where its bytes are. For a packed file this is a temporary name, with no neighbours.
+    parts : tuple of str
+        Its folders and name as the user has them, from the root of the disk. They are not stored.
+    label : str
+        Its name in messages.
+    head : bytes
+        Its first 64 KiB.
+    options : ReadOptions
+        What the user said about the files of this ingest.
     """
 
     path: Path
@@ -44,27 +78,57 @@ class Source:
         return self.parts[-1]
 
     def refuse(self, cause: str, line: int | None = None) -> BadFileError:
-        """Return the error that names this file, the line and the cause."""
-        return BadFileError(f"{self.label}{f', line {line}' if line else ''}: {cause}")
+        """Make the error that a reader raises to refuse this file.
+
+        Parameters
+        ----------
+        cause : str
+            What is wrong.
+        line : int, optional
+            The line where it is wrong, from 1.
+
+        Returns
+        -------
+        BadFileError
+            An error that names the file, the line and the cause.
+        """
+        if line:
+            return BadFileError(f"{self.label}, line {line}: {cause}")
+        return BadFileError(f"{self.label}: {cause}")
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """What a reader found.
+    """What a reader found in a file.
 
-    ``tables`` maps input tables to their columns, without ``file_id``. ``spectra`` become rows of
-    ``integrations``: give blocks of one polarisation each, named by ``aux["polarisation"]``.
-    An iterator's blocks are stored as they come, so a large file need not fit in memory.
-    ``problems`` are (line or None, message). ``options`` are the options that shaped the tables,
-    defaults included. ``instrument`` and ``source`` are given only where the content says them.
+    Parameters
+    ----------
+    kind : str
+        The value of ``files.kind``.
+    tables : mapping
+        For each input table, its columns by name, without ``file_id``.
+    spectra : Spectra or iterable of Spectra, optional
+        Spectra that become rows of ``integrations``. Give each polarisation in blocks of its own,
+        named by ``aux["polarisation"]``. An iterator's blocks are stored as they come, so a large
+        file need not fit in memory.
+    problems : list of (int or None, str)
+        A line and a message for each doubt or loss. They become warnings and rows of ``problems``.
+    metadata : mapping
+        Plain values for ``files.metadata``.
+    options : mapping
+        Everything besides the file's bytes that shaped the tables, defaults included.
+    instrument : str, optional
+        The instrument, only if the content names it.
+    source : str, optional
+        What was measured, only if the content says it.
     """
 
     kind: str
     tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     spectra: Spectra | Iterable[Spectra] | None = None
     problems: list[tuple[int | None, str]] = field(default_factory=list)
-    metadata: Mapping[str, Any] = field(default_factory=dict)
-    options: Mapping[str, Any] = field(default_factory=dict)
+    metadata: Mapping[str, object] = field(default_factory=dict)
+    options: Mapping[str, object] = field(default_factory=dict)
     instrument: str | None = None
     source: str | None = None
 
