@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from edges_archive._cli._accidents import outlive_closed_pipe, stopping_on_ctrl_c
 from edges_archive._cli._common import app
 from edges_archive.store._support import ArchiveError, one_line, printable
 
@@ -48,11 +49,14 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    pass
+    # The output of sql is all its work, so it should stop when nobody reads it any more.
+    if context.invoked_subcommand != "sql":
+        outlive_closed_pipe("stdout")
 
 
 class _Warnings(logging.Handler):
@@ -72,8 +76,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    outlive_closed_pipe("stderr")
     try:
-        app(prog_name="edges-archive")
+        with stopping_on_ctrl_c():
+            app(prog_name="edges-archive")
     except (ArchiveError, OSError, MemoryError) as error:
         print(f"error: {printable(one_line(error))}", file=sys.stderr)
         sys.exit(1)
