@@ -13,7 +13,7 @@ from edges_archive.release._report._parts import (
     tables,
 )
 from edges_archive.release._report._verdicts import nights_of
-from edges_archive.release.figures import RunSource, Source
+from edges_archive.release.figures import QuerySource, RunSource
 from edges_archive.store._support import SelectionError, counted, size_text
 
 _MOST_RUNS = 8
@@ -64,7 +64,7 @@ def archive_chapter(archive: Snapshot, night: datetime.date | None) -> Chapter:
 
 def _picker(archive: Snapshot) -> dict[str, Any]:
     """Return each date's data, and what the newest runs made of it."""
-    source = Source(archive)
+    source = QuerySource(archive)
     rows: dict[str, list[list[Any]]] = {}
     for row in source.rows("""
         SELECT night, coalesce(instrument, 'unknown') AS instrument, n_integrations,

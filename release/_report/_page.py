@@ -23,14 +23,16 @@ from edges_archive.store import Store
 from edges_archive.store._journal import Run
 from edges_archive.store._support import ArchiveError, SelectionError
 
-Night = str | datetime.date | None
-
 _HERE = Path(__file__).parent
 _PAGES, _FIGURES = ("html", "htm"), ("png", "pdf", "svg")
 
 
 def render_report(
-    store: Store, runs: Iterable[Run | str] = (), *, night: Night = None, title: str | None = None
+    store: Store,
+    runs: Iterable[Run | str] = (),
+    *,
+    night: str | datetime.date | None = None,
+    title: str | None = None,
 ) -> str:
     """Return the page about these runs, or about the archive if there are none.
 
@@ -51,7 +53,9 @@ def render_report(
     )
 
 
-def write_report(store: Store, run: str | None, out: Path, night: Night) -> None:
+def write_report(
+    store: Store, run: str | None, out: Path, night: str | datetime.date | None
+) -> None:
     """Write the page, or only the headline figure if ``out`` is named as an image."""
     form = out.suffix.lower().lstrip(".")
     if form not in (*_PAGES, *_FIGURES):
@@ -69,7 +73,9 @@ def write_report(store: Store, run: str | None, out: Path, night: Night) -> None
         partial.write_bytes(content)
 
 
-def _headline(archive: Snapshot, run: str | None, night: Night) -> ArchiveFigure:
+def _headline(
+    archive: Snapshot, run: str | None, night: str | datetime.date | None
+) -> ArchiveFigure:
     if night is not None:
         if run is not None:
             raise ArchiveError("a figure shows a run or a night's waterfall; give only one of them")

@@ -8,7 +8,7 @@ from typing import Any
 from markupsafe import Markup
 
 from edges_archive.catalog import Catalog, Connection
-from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, Source, encoded
+from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, QuerySource, encoded
 from edges_archive.store import Store
 from edges_archive.store._journal import Reading
 
@@ -59,11 +59,11 @@ class Picture:
     svg: str
     is_tall: bool = False
     wide_svg: str = ""
-    table: "Table | None" = None
+    table: "ReportTable | None" = None
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Rows of values, and how many more there are."""
 
     heading: str
@@ -79,7 +79,7 @@ class Section:
 
     heading: str
     pictures: list[Picture] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ReportTable] = field(default_factory=list)
     nights: dict[str, Any] | None = None
     provenance: dict[str, Any] | None = None
 
@@ -124,15 +124,15 @@ def pictures(drawers: Iterable[Callable[..., ArchiveFigure]], *arguments: Any) -
     return drawn
 
 
-def tables(archive: Snapshot, heading: str, sql: str, fewest: int = 1) -> list[Table]:
+def tables(archive: Snapshot, heading: str, sql: str, fewest: int = 1) -> list[ReportTable]:
     """Return a query's result as a table without its empty columns, or none if it is too short."""
-    source = Source(archive)
+    source = QuerySource(archive)
     rows = source.rows(sql)
     if len(rows) < fewest:
         return []
     names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
     cells = [[row[name] for name in names] for row in rows[:MOST_ROWS]]
-    return [Table(heading, names, cells, source.queries, len(rows) - len(cells))]
+    return [ReportTable(heading, names, cells, source.queries, len(rows) - len(cells))]
 
 
 _TAG = re.compile(r"<[^>]*>")

@@ -18,7 +18,7 @@ from edges_archive.release._report._parts import (
     simulation_notice,
     tables,
 )
-from edges_archive.release._report._verdicts import Night, nights_of, picker
+from edges_archive.release._report._verdicts import NightVerdict, nights_of, picker
 from edges_archive.release.figures import (
     NothingToDrawError,
     RunSource,
@@ -126,7 +126,7 @@ def _variations(archive: Snapshot, run: Run, label: str) -> list[Picture]:
     return drawn
 
 
-def _facts(source: RunSource, nights: dict[Any, Night]) -> dict[str, str]:
+def _facts(source: RunSource, nights: dict[Any, NightVerdict]) -> dict[str, str]:
     facts = {}
     if where := main_model(source):
         scores = source.rows(f"SELECT rms_k FROM history.fit_scores WHERE {where}")

@@ -27,7 +27,7 @@ _FINEST_K = 1e-4
 
 
 @dataclass
-class Night:
+class NightVerdict:
     """One night of a run. ``rows`` are each step's name, finding, and whether it removed any."""
 
     date: str
@@ -42,10 +42,10 @@ class Night:
             self.kept, self.why = False, why
 
 
-def nights_of(source: RunSource) -> dict[Any, Night]:
+def nights_of(source: RunSource) -> dict[Any, NightVerdict]:
     """Return a run's nights in order, keyed by date, or by time if they were imported."""
     stamp = "time_utc" if is_imported(source) else "night"
-    nights: dict[Any, Night] = {}
+    nights: dict[Any, NightVerdict] = {}
     if stamp == "night":
         _cycles(source, nights)
     _spectra(source, stamp, nights)
@@ -61,12 +61,12 @@ def nights_of(source: RunSource) -> dict[Any, Night]:
     return dict(sorted(nights.items()))
 
 
-def _night(nights: dict[Any, Night], stamp: Any) -> Night:
+def _night(nights: dict[Any, NightVerdict], stamp: Any) -> NightVerdict:
     date = f"{stamp:%Y-%m-%d}"
-    return nights.setdefault(stamp, Night(date, date))
+    return nights.setdefault(stamp, NightVerdict(date, date))
 
 
-def _cycles(source: RunSource, nights: dict[Any, Night]) -> None:
+def _cycles(source: RunSource, nights: dict[Any, NightVerdict]) -> None:
     totals = source.rows(f"""
         SELECT night, count(*) AS selected, count(*) FILTER (kept) AS kept
         FROM history.selections WHERE {source.own} GROUP BY ALL ORDER BY ALL""")
@@ -83,7 +83,7 @@ def _cycles(source: RunSource, nights: dict[Any, Night]) -> None:
         nights[row["night"]].rows.append((row["filter"], finding, row["flagged"] > 0))
 
 
-def _spectra(source: RunSource, stamp: str, nights: dict[Any, Night]) -> None:
+def _spectra(source: RunSource, stamp: str, nights: dict[Any, NightVerdict]) -> None:
     for view in ("night_models", "night_spectra", "day_spectra"):
         usable = source.rows(f"""
             SELECT {stamp} AS stamp, bool_or(NOT flagged) AS usable FROM history.{view}
@@ -134,7 +134,7 @@ def _finding(row: dict[str, Any], limits: dict[str, float], unit: str, scale: fl
     return text
 
 
-def _channels(source: RunSource, stamp: str, nights: dict[Any, Night]) -> None:
+def _channels(source: RunSource, stamp: str, nights: dict[Any, NightVerdict]) -> None:
     for row in source.rows(f"""
         SELECT {stamp} AS stamp, filter, count(*) AS flagged FROM history.channel_flags
         WHERE {source.own} AND night IS NOT NULL GROUP BY ALL ORDER BY ALL"""):
@@ -142,7 +142,7 @@ def _channels(source: RunSource, stamp: str, nights: dict[Any, Night]) -> None:
             night.rows.append((row["filter"], f"flagged {counted(row['flagged'], 'value')}", False))
 
 
-def _resampled(source: RunSource, nights: dict[Any, Night]) -> None:
+def _resampled(source: RunSource, nights: dict[Any, NightVerdict]) -> None:
     for step in (step for step in source.steps.values() if step.function == "resample"):
         drawn, without = step.settings.get("nights"), step.settings.get("without") or ()
         for key, night in nights.items():
@@ -168,7 +168,7 @@ def _moment(text: str) -> np.datetime64:
     return _listed(text)
 
 
-def picker(source: RunSource, nights: dict[Any, Night]) -> dict[str, Any]:
+def picker(source: RunSource, nights: dict[Any, NightVerdict]) -> dict[str, Any]:
     """Return what the page needs to show any one night, residuals included."""
     entries = {
         key: {

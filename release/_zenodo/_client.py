@@ -13,7 +13,7 @@ import requests
 from edges_archive.ingest._fetch import Http, PassingError, Remote, field_error
 from edges_archive.store._support import TransferError
 
-Shape = TypeVar("Shape")
+Reply = TypeVar("Reply")
 
 PRODUCTION = "https://zenodo.org"
 SANDBOX = "https://sandbox.zenodo.org"
@@ -29,7 +29,7 @@ _SEARCH_PAUSES_S = (0, 2, 8)
 _log = logging.getLogger("edges_archive")
 
 
-class Record(msgspec.Struct):
+class ZenodoRecord(msgspec.Struct):
     """A draft or a published record, as far as we read it."""
 
     id: str
@@ -49,7 +49,7 @@ class Record(msgspec.Struct):
         return str(self.pids.get("doi", {}).get("identifier", ""))
 
 
-class Entry(msgspec.Struct):
+class RecordFile(msgspec.Struct):
     """One file of a record."""
 
     key: str
@@ -63,11 +63,11 @@ class Entry(msgspec.Struct):
 
 
 class _Listing(msgspec.Struct):
-    entries: list[Entry] = []
+    entries: list[RecordFile] = []
 
 
 class _Hits(msgspec.Struct):
-    hits: list[Record]
+    hits: list[ZenodoRecord]
 
 
 class _Page(msgspec.Struct):
@@ -87,15 +87,15 @@ class Zenodo:
     def __init__(self, http: Http, server: str) -> None:
         self.http, self.server = http, server
 
-    def published(self, record_id: str) -> Record:
+    def published(self, record_id: str) -> ZenodoRecord:
         """Return a published record; for a concept id, its latest version."""
-        return self.http.persist(lambda: self._call("GET", f"/records/{record_id}", Record))
+        return self.http.persist(lambda: self._call("GET", f"/records/{record_id}", ZenodoRecord))
 
-    def find(self, record_id: str) -> Record | None:
+    def find(self, record_id: str) -> ZenodoRecord | None:
         """Return a record of ours, draft or published, or None if it is gone."""
         return self.http.persist(lambda: self._find(record_id))
 
-    def files(self, record: Record) -> dict[str, Entry]:
+    def files(self, record: ZenodoRecord) -> dict[str, RecordFile]:
         """Return a record's files by name."""
         return self.http.persist(lambda: self._files(record))
 
@@ -104,16 +104,16 @@ class Zenodo:
         url = f"{self.server}/api/records/{record_id}/files/{quote(key, safe='')}/content"
         return Remote(key, url, checksum, size_bytes)
 
-    def search_own(self, wanted: Callable[[Record], bool]) -> Record | None:
+    def search_own(self, wanted: Callable[[ZenodoRecord], bool]) -> ZenodoRecord | None:
         """Return the account's first record that ``wanted`` accepts."""
         return self.http.persist(lambda: next(filter(wanted, self._own_records()), None))
 
-    def create(self, body: dict[str, Any], is_ours: Callable[[Record], bool]) -> Record:
+    def create(self, body: dict[str, Any], is_ours: Callable[[ZenodoRecord], bool]) -> ZenodoRecord:
         """Return the draft that ``is_ours`` recognises, making it only if there is none."""
 
         pauses_s: tuple[float, ...] = (0,)
 
-        def attempt() -> Record:
+        def attempt() -> ZenodoRecord:
             nonlocal pauses_s
             for pause_s in pauses_s:
                 self.http.pause(pause_s)
@@ -122,16 +122,16 @@ class Zenodo:
                         return current
             # The search index lags, so a draft whose reply was lost may take a while to show.
             pauses_s = _SEARCH_PAUSES_S
-            return self._call("POST", "/records", Record, json=body)
+            return self._call("POST", "/records", ZenodoRecord, json=body)
 
         return self.http.persist(attempt)
 
-    def new_version(self, record_id: str) -> Record:
+    def new_version(self, record_id: str) -> ZenodoRecord:
         """Return the open draft of a record's next version. Asking twice gives the same one."""
         path = f"/records/{record_id}/versions"
-        return self.http.persist(lambda: self._call("POST", path, Record))
+        return self.http.persist(lambda: self._call("POST", path, ZenodoRecord))
 
-    def import_files(self, draft: Record) -> None:
+    def import_files(self, draft: ZenodoRecord) -> None:
         """Give an empty draft the previous version's files, which costs no upload."""
 
         def attempt() -> None:
@@ -141,20 +141,20 @@ class Zenodo:
 
         self.http.persist(attempt)
 
-    def reserve_doi(self, draft: Record) -> Record:
+    def reserve_doi(self, draft: ZenodoRecord) -> ZenodoRecord:
         """Return the draft with its DOI."""
 
-        def attempt() -> Record:
+        def attempt() -> ZenodoRecord:
             path = f"/records/{draft.id}/draft"
-            current = self._call("GET", path, Record)
-            return current if current.doi else self._call("POST", f"{path}/pids/doi", Record)
+            current = self._call("GET", path, ZenodoRecord)
+            return current if current.doi else self._call("POST", f"{path}/pids/doi", ZenodoRecord)
 
         return self.http.persist(attempt)
 
-    def update(self, draft: Record, body: dict[str, Any]) -> None:
+    def update(self, draft: ZenodoRecord, body: dict[str, Any]) -> None:
         """Replace a draft's metadata. The server drops bad values and still reports success."""
         path, whole = f"/records/{draft.id}/draft", body | {"pids": draft.pids}
-        reply = self.http.persist(lambda: self._call("PUT", path, Record, json=whole))
+        reply = self.http.persist(lambda: self._call("PUT", path, ZenodoRecord, json=whole))
         dropped = []
         for item in reply.errors:
             if item.get("severity", "error") != "error":
@@ -167,12 +167,12 @@ class Zenodo:
                 "correct the metadata, build again, and repeat this command"
             )
 
-    def delete_file(self, draft: Record, key: str) -> None:
+    def delete_file(self, draft: ZenodoRecord, key: str) -> None:
         """Make sure that a draft has no file of this name."""
         self.http.persist(lambda: self._delete(draft, key))
 
     def upload(
-        self, draft: Record, key: str, path: Path, md5: str, sent: Callable[[int], None]
+        self, draft: ZenodoRecord, key: str, path: Path, md5: str, sent: Callable[[int], None]
     ) -> None:
         """Add a file that the draft does not have, and check what the server stored."""
         size_bytes = path.stat().st_size
@@ -191,18 +191,20 @@ class Zenodo:
 
         self.http.persist(attempt)
 
-    def publish(self, draft: Record) -> Record:
+    def publish(self, draft: ZenodoRecord) -> ZenodoRecord:
         """Make a draft public. This cannot be undone."""
 
-        def attempt() -> Record:
+        def attempt() -> ZenodoRecord:
             current = self._find(draft.id)
             if current and current.is_published:
                 return current
-            return self._call("POST", f"/records/{draft.id}/draft/actions/publish", Record)
+            return self._call("POST", f"/records/{draft.id}/draft/actions/publish", ZenodoRecord)
 
         return self.http.persist(attempt)
 
-    def _send_file(self, draft: Record, key: str, path: Path, sent: Callable[[int], None]) -> Entry:
+    def _send_file(
+        self, draft: ZenodoRecord, key: str, path: Path, sent: Callable[[int], None]
+    ) -> RecordFile:
         route = _file_route(draft, key)
         self._call("POST", f"/records/{draft.id}/draft/files", _Listing, json=[{"key": key}])
         with path.open("rb") as stream:
@@ -210,25 +212,25 @@ class Zenodo:
             reply = self._call("PUT", f"{route}/content", dict, data=body)
         if reply.get("errors"):
             raise PassingError(f"the upload of {key} broke on the server")
-        return self._call("POST", f"{route}/commit", Entry)
+        return self._call("POST", f"{route}/commit", RecordFile)
 
-    def _delete(self, draft: Record, key: str) -> None:
+    def _delete(self, draft: ZenodoRecord, key: str) -> None:
         reply = self._send("DELETE", _file_route(draft, key))
         if not reply.ok and reply.status_code != 404:
             raise self._refusal(reply)
 
-    def _find(self, record_id: str) -> Record | None:
+    def _find(self, record_id: str) -> ZenodoRecord | None:
         for path in (f"/records/{record_id}", f"/records/{record_id}/draft"):
             reply = self._send("GET", path)
             if reply.status_code not in (404, 410):
-                return self._read(reply, Record)
+                return self._read(reply, ZenodoRecord)
         return None
 
-    def _files(self, record: Record) -> dict[str, Entry]:
+    def _files(self, record: ZenodoRecord) -> dict[str, RecordFile]:
         path = f"/records/{record.id}{'' if record.is_published else '/draft'}/files"
         return {entry.key: entry for entry in self._call("GET", path, _Listing).entries}
 
-    def _own_records(self) -> Iterator[Record]:
+    def _own_records(self) -> Iterator[ZenodoRecord]:
         number, more = 1, True
         while more:
             query = {"size": _PAGE_SIZE, "page": number}
@@ -236,7 +238,7 @@ class Zenodo:
             yield from page.hits.hits
             number, more = number + 1, bool(page.hits.hits and page.links.get("next"))
 
-    def _call(self, method: str, path: str, shape: type[Shape], **options: Any) -> Shape:
+    def _call(self, method: str, path: str, shape: type[Reply], **options: Any) -> Reply:
         return self._read(self._send(method, path, **options), shape)
 
     def _send(self, method: str, path: str, **options: Any) -> requests.Response:
@@ -246,7 +248,7 @@ class Zenodo:
             headers["Content-Type"] = f"application/{kind}"
         return self.http.send(method, f"{self.server}/api{path}", headers=headers, **options)
 
-    def _read(self, reply: requests.Response, shape: type[Shape]) -> Shape:
+    def _read(self, reply: requests.Response, shape: type[Reply]) -> Reply:
         if not reply.ok:
             raise self._refusal(reply)
         try:
@@ -264,7 +266,7 @@ class Zenodo:
         return error
 
 
-def _file_route(draft: Record, key: str) -> str:
+def _file_route(draft: ZenodoRecord, key: str) -> str:
     return f"/records/{draft.id}/draft/files/{quote(key, safe='')}"
 
 

@@ -26,8 +26,8 @@ from edges_archive.ingest._fetch import (
     work_folder,
 )
 from edges_archive.release._bundle import DECLARATION, TAG_MANIFEST, require_intact
-from edges_archive.release._zenodo._client import Entry, Record, Zenodo, parse_doi
-from edges_archive.release._zenodo._packs import CORE, INDEX, Index, Indexed
+from edges_archive.release._zenodo._client import RecordFile, Zenodo, ZenodoRecord, parse_doi
+from edges_archive.release._zenodo._packs import CORE, INDEX, Indexed, PackIndex
 from edges_archive.store._files import disk
 from edges_archive.store._support import (
     ArchiveError,
@@ -63,7 +63,9 @@ def fetch(
         return fetch_files(http, remotes, out, only, progress)
 
 
-def read_index(zenodo: Zenodo, record: Record, entries: dict[str, Entry]) -> Index | None:
+def read_index(
+    zenodo: Zenodo, record: ZenodoRecord, entries: dict[str, RecordFile]
+) -> PackIndex | None:
     """Return the index of a release's main record, or None for any other record."""
     if not {INDEX, CORE} <= entries.keys() or (entries[INDEX].size or 0) > _MAX_INDEX_BYTES:
         return None
@@ -73,14 +75,14 @@ def read_index(zenodo: Zenodo, record: Record, entries: dict[str, Entry]) -> Ind
     if b"edges_archive_release" not in data:
         return None
     try:
-        index = msgspec.json.decode(data, type=Index)
+        index = msgspec.json.decode(data, type=PackIndex)
         _check_index(index)
     except (ValueError, msgspec.DecodeError) as error:
         raise TransferError(f"{INDEX} of record {record.id} cannot be used: {error}") from None
     return index
 
 
-def _check_index(index: Index) -> None:
+def _check_index(index: PackIndex) -> None:
     if index.edges_archive_release != 1:
         raise ValueError("it is of a newer format; upgrade edges-archive")
     paths = [path for pack in index.packs for path in pack.files]
@@ -94,7 +96,7 @@ def _check_index(index: Index) -> None:
         raise ValueError("it does not list one whole release")
 
 
-def _remote(zenodo: Zenodo, record: Record, entry: Entry) -> Remote:
+def _remote(zenodo: Zenodo, record: ZenodoRecord, entry: RecordFile) -> Remote:
     if not is_safe_path(entry.key) or entry.key.lower().startswith(WORK):
         raise TransferError(f"record {record.id} names {entry.key!r}, which is not a safe path")
     if not re.fullmatch(r"md5:[0-9a-f]{32}", entry.checksum or ""):
@@ -104,7 +106,7 @@ def _remote(zenodo: Zenodo, record: Record, entry: Entry) -> Remote:
 
 
 def _fetch_release(
-    zenodo: Zenodo, index: Index, out: Path, only: Sequence[str], progress: Progress | None
+    zenodo: Zenodo, index: PackIndex, out: Path, only: Sequence[str], progress: Progress | None
 ) -> Fetched:
     chosen = choose([pack.name for pack in index.packs], only) | {CORE}
     hashes = {path: sha256 for pack in index.packs for path, sha256 in pack.files.items()}

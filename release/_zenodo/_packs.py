@@ -63,7 +63,7 @@ class Indexed(Struct):
     files: dict[str, str]
 
 
-class Index(Struct):
+class PackIndex(Struct):
     """``contents.json``: how to put a release together again. ``records`` starts with the main."""
 
     edges_archive_release: int

@@ -18,10 +18,16 @@ from edges_archive.release._bundle import (
     require_intact,
 )
 from edges_archive.release._zenodo._body import mark, record_body
-from edges_archive.release._zenodo._client import PRODUCTION, SANDBOX, Record, Zenodo, parse_doi
+from edges_archive.release._zenodo._client import (
+    PRODUCTION,
+    SANDBOX,
+    Zenodo,
+    ZenodoRecord,
+    parse_doi,
+)
 from edges_archive.release._zenodo._fetch import read_index
-from edges_archive.release._zenodo._packs import INDEX, Index, Indexed, Pack, plan_records
-from edges_archive.release._zenodo._stage import Stage
+from edges_archive.release._zenodo._packs import INDEX, Indexed, Pack, PackIndex, plan_records
+from edges_archive.release._zenodo._stage import StagingFolder
 from edges_archive.store._support import ArchiveError, Progress, TransferError, counted
 
 TOKEN_VARIABLE = "ZENODO_TOKEN"
@@ -90,7 +96,7 @@ def publish_release(
     result.plan[0][INDEX] = 150 * len(hashes)
     if dry_run:
         return result
-    staged = Stage(stage, folder, hashes, f"{target}/{previous}" if previous else target)
+    staged = StagingFolder(stage, folder, hashes, f"{target}/{previous}" if previous else target)
     with staged.locked(), Http(token) as http:
         upload = _Upload(Zenodo(http, target), staged, summary, plan, result, progress)
         upload.run(previous, publish)
@@ -101,7 +107,7 @@ class _Upload:
     def __init__(
         self,
         zenodo: Zenodo,
-        stage: Stage,
+        stage: StagingFolder,
         summary: Summary,
         plan: list[list[Pack]],
         result: Publication,
@@ -131,17 +137,17 @@ class _Upload:
             records = [self.zenodo.publish(record) for record in reversed(records)]
         self.result.state = "published" if all(r.is_published for r in records) else "draft"
 
-    def _earlier_records(self, previous: str) -> list[Record]:
+    def _earlier_records(self, previous: str) -> list[ZenodoRecord]:
         """Return the latest published version's records, the main one first."""
         main = self.zenodo.published(previous)
         index = read_index(self.zenodo, main, self.zenodo.files(main))
         return [main, *map(self.zenodo.published, index.records[1:] if index else [])]
 
-    def _open(self, part: int, earlier: list[Record]) -> Record:
+    def _open(self, part: int, earlier: list[ZenodoRecord]) -> ZenodoRecord:
         """Return this part's record: the one noted, or one that bears our mark, or a new one."""
         words = mark(self.release_id, part)
 
-        def is_ours(record: Record) -> bool:
+        def is_ours(record: ZenodoRecord) -> bool:
             return words in str(record.metadata.get("description"))
 
         noted = self.stage.notes.records.get(part)
@@ -164,7 +170,7 @@ class _Upload:
             self.zenodo.import_files(record)
         return record
 
-    def _next_version(self, earlier: Record, words: str) -> Record:
+    def _next_version(self, earlier: ZenodoRecord, words: str) -> ZenodoRecord:
         done = self.zenodo.search_own(
             lambda record: (
                 record.is_published
@@ -174,7 +180,7 @@ class _Upload:
         )
         return done or self.zenodo.new_version(earlier.id)
 
-    def _send_all(self, records: list[Record]) -> None:
+    def _send_all(self, records: list[ZenodoRecord]) -> None:
         for part in reversed(range(1, len(records))):
             self._send(records[part], self.plan[part], ())
         self._send(records[0], self.plan[0], (INDEX,))
@@ -182,7 +188,7 @@ class _Upload:
         names = tuple(pack.name for pack in self.plan[0])
         self._send(records[0], [Pack(INDEX, (INDEX,), 0, is_loose=True)], names)
 
-    def _send(self, record: Record, packs: list[Pack], others: tuple[str, ...]) -> None:
+    def _send(self, record: ZenodoRecord, packs: list[Pack], others: tuple[str, ...]) -> None:
         """Make a record hold these packs, and nothing else but ``others``."""
         entries = self.zenodo.files(record)
         wanted = {pack.name: pack for pack in packs}
@@ -199,7 +205,7 @@ class _Upload:
                 self._upload(self._changeable(record, pack.name), pack)
             self.done_bytes += pack.bytes
 
-    def _upload(self, draft: Record, pack: Pack) -> None:
+    def _upload(self, draft: ZenodoRecord, pack: Pack) -> None:
         def sent(count: int) -> None:
             self.progress(
                 pack.name, min(self.done_bytes + count, self.total_bytes), self.total_bytes
@@ -210,7 +216,7 @@ class _Upload:
         self.zenodo.upload(draft, pack.name, path, self.stage.digest(pack).md5, sent)
         self.result.uploaded.append(pack.name)
 
-    def _changeable(self, record: Record, name: str) -> Record:
+    def _changeable(self, record: ZenodoRecord, name: str) -> ZenodoRecord:
         if record.is_published:
             raise TransferError(
                 f"{record.doi} is published, and differs from this release in "
@@ -218,7 +224,7 @@ class _Upload:
             )
         return record
 
-    def _index(self, records: list[Record]) -> Index:
+    def _index(self, records: list[ZenodoRecord]) -> PackIndex:
         packs = []
         for record, planned in zip(records, self.plan, strict=True):
             for pack in planned:
@@ -226,7 +232,7 @@ class _Upload:
                     digest = self.stage.digest(pack)
                     files = {path: self.stage.hashes[path] for path in pack.paths}
                     packs.append(Indexed(pack.name, record.id, digest.bytes, digest.sha256, files))
-        return Index(1, [record.id for record in records], packs)
+        return PackIndex(1, [record.id for record in records], packs)
 
 
 def _target(server: str | None, production: bool) -> str:

@@ -30,7 +30,7 @@ class Notes(msgspec.Struct):
     digests: dict[str, Digest] = {}
 
 
-class Stage:
+class StagingFolder:
     """A release as it will be published. Unchanged files are read from the release itself."""
 
     def __init__(self, folder: Path, release: Path, hashes: dict[str, str], target: str) -> None:

@@ -19,8 +19,8 @@ from ._nights import night_residuals as night_residuals
 from ._nights import residuals_sql as residuals_sql
 from ._nights import z_scores as z_scores
 from ._source import NothingToDrawError as NothingToDrawError
+from ._source import QuerySource as QuerySource
 from ._source import RunSource as RunSource
-from ._source import Source as Source
 from ._source import of_run as of_run
 from ._spectrum import fitted_values as fitted_values
 from ._spectrum import lst_bins as lst_bins

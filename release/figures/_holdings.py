@@ -14,7 +14,7 @@ from edges_archive.release.figures._source import (
     Columns,
     NothingToDrawError,
     Queryable,
-    Source,
+    QuerySource,
     groups,
 )
 from edges_archive.release.figures._style import ArchiveFigure, plain
@@ -48,7 +48,7 @@ def parse_night(night: str | datetime.date) -> datetime.date:
 @style.styled
 def coverage(archive: Queryable) -> ArchiveFigure:
     """Draw each instrument's sky cycles by date and LST, and the imported nights by date."""
-    source = Source(archive)
+    source = QuerySource(archive)
     cells = source.columns(f"""
         SELECT coalesce(instrument, 'unknown') AS instrument, night,
             floor(lst_hours * {style.LST_CELLS / 24:g})::INTEGER AS lst_cell, count(*) AS n_cycles
@@ -90,7 +90,7 @@ def waterfall(
 
     This reads the stored spectra a few cycles at a time, so it needs an ``Archive`` itself.
     """
-    source = Source(archive)
+    source = QuerySource(archive)
     chosen = _fullest(source, None if night is None else parse_night(night), instrument)
     same = " AND ".join(
         f"{key} IS NULL" if chosen[key] is None else f"{key} = {literal(str(chosen[key]))}"
@@ -101,7 +101,7 @@ def waterfall(
         WHERE {same}
             AND file_id IN (SELECT file_id FROM files WHERE stored)
         ORDER BY time_utc, file_id, cycle""")
-    picture = _Picture(archive._store, cycles)  # type: ignore[attr-defined]
+    picture = _Waterfall(archive._store, cycles)  # type: ignore[attr-defined]
     figure = _draw_waterfall(picture)
     what = ", ".join(str(chosen[key]) for key in ("instrument", "source") if chosen[key])
     measure = (
@@ -117,7 +117,9 @@ def waterfall(
     return style.finish(figure, source, f"Waterfall of {chosen['night']}", caption)
 
 
-def _fullest(source: Source, night: datetime.date | None, instrument: str | None) -> dict[str, Any]:
+def _fullest(
+    source: QuerySource, night: datetime.date | None, instrument: str | None
+) -> dict[str, Any]:
     narrowed = f" AND night = '{night}'" if night else ""
     narrowed += "" if instrument is None else f" AND instrument = {literal(instrument)}"
     found = source.look_up(
@@ -133,7 +135,7 @@ def _fullest(source: Source, night: datetime.date | None, instrument: str | None
     return found[0]
 
 
-class _Picture:
+class _Waterfall:
     """A night's mean temperature in a fixed number of pixels, however many cycles it has."""
 
     def __init__(self, store: Store, found: Columns) -> None:
@@ -195,7 +197,7 @@ def _departure_percent(kelvin: Any) -> Any:
     return 100 * (relative - np.ma.median(relative, axis=0)).filled(np.nan)
 
 
-def _draw_waterfall(picture: _Picture) -> ArchiveFigure:
+def _draw_waterfall(picture: _Waterfall) -> ArchiveFigure:
     positive = picture.kelvin[picture.kelvin > 0]
     if not len(positive):
         raise NothingToDrawError("the night's raw spectra have no usable value")

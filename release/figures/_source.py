@@ -33,7 +33,7 @@ class StepInfo:
     settings: dict[str, Any]
 
 
-class Source:
+class QuerySource:
     """Runs queries, and remembers those whose results are drawn."""
 
     def __init__(self, archive: Queryable) -> None:
@@ -62,7 +62,7 @@ class Source:
         return table
 
 
-class RunSource(Source):
+class RunSource(QuerySource):
     """The same, for one version of a run. ``own`` is the predicate that picks its rows."""
 
     def __init__(self, archive: Queryable, run: str) -> None:

@@ -17,7 +17,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from edges_archive.release.figures._source import Columns, Source
+from edges_archive.release.figures._source import Columns, QuerySource
 from edges_archive.store._support import printable
 
 # Okabe and Ito's colours, which stay distinct in the common kinds of colour blindness.
@@ -131,7 +131,7 @@ def stack(*heights_in: float, sharex: bool = True) -> tuple[ArchiveFigure, list[
     return figure, list(grid[:, 0])
 
 
-def finish(figure: ArchiveFigure, source: Source, heading: str, caption: str) -> ArchiveFigure:
+def finish(figure: ArchiveFigure, source: QuerySource, heading: str, caption: str) -> ArchiveFigure:
     """Attach what a reader needs beside the picture."""
     figure.heading, figure.caption = heading, " ".join(caption.split())
     figure.sql = tuple(source.queries)
