@@ -2,11 +2,9 @@
 
 import contextlib
 import functools
-import hashlib
 import logging
 import platform
 import threading
-import tomllib
 import uuid
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -14,11 +12,18 @@ from pathlib import Path
 
 from edges_archive.store import _journal
 from edges_archive.store._files import disk
-from edges_archive.store._journal import Entry, Product, Reading, Record, State
+from edges_archive.store._journal import (
+    MARKER,
+    Entry,
+    Record,
+    State,
+    blobs_named,
+    format_needed,
+    read_marker,
+    write_marker,
+)
 from edges_archive.store._support import ArchiveError, DamageError, SelectionError
 
-FORMAT_VERSION = 1
-MARKER = "archive.toml"
 LOCK = "writer.lock"
 # What a creation that was cut short can have left.
 _SKELETON = {LOCK, disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
@@ -52,7 +57,7 @@ class Store:
     @property
     def archive_id(self) -> str:
         """The id in the marker."""
-        return read_marker(self.root)
+        return read_marker(self.root).archive_id
 
     def state(self) -> State:
         """Return what exists now, whole commits only."""
@@ -104,8 +109,8 @@ class Store:
         """
         with self.writing():
             state = self.state()
-            owners = (entry for entry in entries if isinstance(entry, Reading | Product))
-            folders = {Path(blob.path).parent for owner in owners for blob in owner.blobs}
+            self.require_format(format_needed(entries))
+            folders = {Path(blob.path).parent for blob in blobs_named(entries)}
             for folder in sorted(folders | {above for f in folders for above in f.parents}):
                 disk.sync(self.root / folder)
             record = Record(
@@ -118,6 +123,23 @@ class Store:
             )
             with _ADVANCING:
                 _journal.append(self.root, state, record)
+
+    def require_format(self, version: int) -> None:
+        """Raise the archive's format to ``version``, if it is lower, and tell the user.
+
+        ``commit`` does so for entries that need it. Call this first for a write that an older
+        program would misread for another reason, such as a new layout of a table.
+        """
+        with self.writing():
+            marker = read_marker(self.root)
+            if marker.format_version >= version:
+                return
+            write_marker(self.root, marker.archive_id, version)
+            _log.warning(
+                "%s now has format version %d, which older copies of edges-archive cannot open",
+                self.root,
+                version,
+            )
 
     def _create(self) -> None:
         if self.root.is_dir():
@@ -152,49 +174,6 @@ class Store:
             for path in (*folders, *self.root.glob(f"{_journal.JOURNAL}/*")):
                 if path.is_symlink():
                     raise DamageError(f"{path} is a symbolic link, which a release never holds")
-
-
-def read_marker(root: Path) -> str:
-    """Return an archive's id, refusing a folder that is none, or is one of a newer format."""
-    path, remedy = root / MARKER, "run 'edges-archive verify --repair'"
-    try:
-        marker = tomllib.loads(path.read_text(encoding="utf-8"))
-    except (FileNotFoundError, NotADirectoryError):
-        if _journal.last_listed(root):
-            raise _journal.BrokenSealError(path, "is missing", remedy) from None
-        raise ArchiveError(f"{root} is not an archive; 'ingest' makes one") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError):
-        marker = {}
-    version, archive_id = marker.get("format_version"), marker.get("archive_id")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        # One flipped bit makes a 3 of a 1. Only the user can know that nothing newer was here.
-        is_ours = marker.get("check") == _marker_check(str(archive_id))
-        doubt = f" (or, if no newer one wrote here, delete that file and {remedy})"
-        raise ArchiveError(
-            f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "
-            f"this edges-archive reads; upgrade edges-archive{doubt if is_ours else ''}"
-        )
-    if version != FORMAT_VERSION or not isinstance(archive_id, str):
-        raise _journal.BrokenSealError(path, "is cut short or garbled", remedy)
-    return archive_id
-
-
-def marker_bytes(archive_id: str) -> bytes:
-    """Return the content of the file that makes a folder an archive."""
-    return (
-        f'format_version = {FORMAT_VERSION}\narchive_id = "{archive_id}"\n'
-        f'check = "{_marker_check(archive_id)}"\n'
-    ).encode()
-
-
-def write_marker(root: Path, archive_id: str) -> None:
-    """Write the file that makes a folder an archive."""
-    disk.write_atomic(root, MARKER, marker_bytes(archive_id))
-    disk.sync(root)
-
-
-def _marker_check(archive_id: str) -> str:
-    return hashlib.sha256(f"{FORMAT_VERSION} {archive_id}".encode()).hexdigest()[:16]
 
 
 @functools.cache

@@ -123,7 +123,7 @@ def _restore_records(store: Store, state: State, damaged: set[str]) -> None:
     if MARKER in damaged:
         path = store.root / MARKER
         old = re.search(rb'"([0-9a-f]{32})"', path.read_bytes()) if path.is_file() else None
-        write_marker(store.root, old[1].decode() if old else uuid.uuid4().hex)
+        write_marker(store.root, old[1].decode() if old else uuid.uuid4().hex, state.format_version)
 
 
 def _heal(

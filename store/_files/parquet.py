@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from edges_archive.store._files.arrays import arrow_array, numpy_array
-from edges_archive.store._files.blobs import ORIGINALS, TABLE_NAME, put_blob, read_blob
-from edges_archive.store._journal import Blob
+from edges_archive.store._files.blobs import put_blob, read_blob
+from edges_archive.store._journal import ORIGINALS, TABLE_NAME, Blob
 from edges_archive.store._support import suggest
 from edges_archive.store._tables import TABLES, ColumnType, Table
 

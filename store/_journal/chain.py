@@ -7,13 +7,21 @@ from typing import TypeVar
 
 import msgspec
 
-from edges_archive.store._files import BLOB_PATH, disk
-from edges_archive.store._journal.entries import Product, Reading, Record
+from edges_archive.store._files import disk
+from edges_archive.store._journal.entries import BLOB_PATH, Record, blobs_named
 from edges_archive.store._journal.state import State
-from edges_archive.store._support import ArchiveError, DamageError, one_line
+from edges_archive.store._support import (
+    ArchiveError,
+    DamageError,
+    NotAFileError,
+    one_line,
+    open_regular,
+    read_regular,
+)
 
 JOURNAL = "journal"
 HEAD = "head.json"
+REPAIR = "run 'edges-archive verify --repair'"
 
 Sealed = TypeVar("Sealed")
 
@@ -52,9 +60,11 @@ def seal(value: object) -> bytes:
 def unseal(path: Path, kind: type[Sealed]) -> tuple[Sealed, str]:
     """Return the value in a sealed file, and its hash."""
     try:
-        return _opened(path, path.read_bytes(), kind)
+        return _opened(path, read_regular(path), kind)
     except FileNotFoundError:
         raise BrokenSealError(path, "is missing") from None
+    except NotAFileError:
+        raise BrokenSealError(path, "is not a file") from None
 
 
 def record_name(sequence: int) -> str:
@@ -77,8 +87,7 @@ def read_head(root: Path) -> Head:
     try:
         return unseal(root / HEAD, Head)[0]
     except BrokenSealError as error:
-        remedy = "run 'edges-archive verify --repair'"
-        raise BrokenSealError(error.path, error.cause, remedy) from None
+        raise BrokenSealError(error.path, error.cause, REPAIR) from None
 
 
 def write_head(root: Path, state: State) -> None:
@@ -101,15 +110,22 @@ def replay(root: Path, state: State, head: Head | None, until: int | None = None
         state.apply(record, sha256)
 
 
+def read_state(root: Path) -> State:
+    """Return what exists now."""
+    state = State()
+    replay(root, state, read_head(root))
+    return state
+
+
 def still_holds(root: Path, state: State) -> bool:
     """Say whether a state's last record is on disk. A failed commit takes its record back."""
     if not state.sequence:
         return True
     opening = f'{{"sha256":"{state.head_sha256}"'.encode()
     try:
-        with (root / record_name(state.sequence)).open("rb") as stream:
+        with open_regular(root / record_name(state.sequence)) as stream:
             return stream.read(len(opening)) == opening
-    except FileNotFoundError:
+    except (FileNotFoundError, NotAFileError):
         return False
 
 
@@ -155,10 +171,9 @@ def read_record(root: Path, sequence: int) -> tuple[Record, str]:
     record, sha256 = unseal(path, Record)
     if record.sequence != sequence:
         raise BrokenSealError(path, f"holds commit {record.sequence}")
-    for entry in record.entries:
-        for blob in entry.blobs if isinstance(entry, Reading | Product) else ():
-            if not BLOB_PATH.fullmatch(blob.path):
-                raise BrokenSealError(path, f"names {blob.path!r}, which is not an archive path")
+    for blob in blobs_named(record.entries):
+        if not BLOB_PATH.fullmatch(blob.path):
+            raise BrokenSealError(path, f"names {blob.path!r}, which is not an archive path")
     return record, sha256
 
 

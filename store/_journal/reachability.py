@@ -17,21 +17,35 @@ def lineage_ids(state: State, runs: Iterable[Run]) -> tuple[set[str], set[str]]:
 
 
 def needed_paths(state: State, runs: Iterable[Run]) -> set[str]:
-    """Return the stored files behind these runs.
-
-    Lineage names files, not their readings, so every reading of a file counts.
-    """
-    products, files = lineage_ids(state, runs)
-    owners: list[Product | Reading] = [state.products[product_id] for product_id in products]
-    owners += [reading for reading in state.readings.values() if reading.file_id in files]
-    return paths_of(owners)
+    """Return the stored files behind these runs."""
+    return _paths_behind(state, [p for run in runs for step in run.steps for p in step.products])
 
 
 def kept_paths(state: State) -> set[str]:
-    """Return the stored files of every file and run version that was not retracted."""
-    return needed_paths(state, state.runs.values()) | paths_of(state.files.values())
+    """Return the stored files that ``clean`` must keep.
+
+    They are those of every run version and raw file that was not retracted, and of all that is
+    assigned. A file that has since grown is left out, as the newer one holds all its bytes.
+    """
+    assignments = state.assignments.values()
+    wanted = [p for run in state.runs.values() for step in run.steps for p in step.products]
+    wanted += [one.product_id for one in assignments if one.product_id]
+    wanted += [one.file_id for one in assignments if one.file_id]
+    for earlier in state.superseded.values():
+        if earlier.cause == "corrected":
+            wanted.append(earlier.occurrence.file_id)
+    return _paths_behind(state, wanted) | paths_of(state.files.values())
 
 
 def paths_of(owners: Iterable[Product | Reading]) -> set[str]:
     """Return the paths of these products' and readings' files."""
     return {blob.path for owner in owners for blob in owner.blobs}
+
+
+def _paths_behind(state: State, ids: list[str]) -> set[str]:
+    """Return the stored files of these products and raw files, and of all behind them."""
+    product_ids, file_ids = state.ancestry(ids)
+    products = [state.products[product_id] for product_id in product_ids]
+    # Lineage names files and not their readings, so every reading of a file counts.
+    readings = [reading for reading in state.readings.values() if reading.file_id in file_ids]
+    return paths_of(products) | paths_of(readings)

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from edges_archive.store._files import BLOB_PATH, ORIGINALS, disk
+from edges_archive.store._files import disk
 from edges_archive.store._journal import (
+    BLOB_PATH,
+    ORIGINALS,
     Omission,
     Product,
     Reading,

@@ -10,6 +10,8 @@ from edges_archive.store import _journal
 from edges_archive.store._files import ORIGINALS, fault_of
 from edges_archive.store._journal import (
     HEAD,
+    MARKER,
+    REPAIR,
     Blob,
     BrokenSealError,
     Head,
@@ -22,11 +24,9 @@ from edges_archive.store._journal import (
     label,
     needed_paths,
     paths_of,
+    read_marker,
 )
-from edges_archive.store._store import MARKER, marker_bytes, read_marker
 from edges_archive.store._support import counted, printable, size_text
-
-REPAIR = "run 'edges-archive verify --repair'"
 
 # The tables from which a raw file's own bytes come back.
 _BYTES = (ORIGINALS, "tiles", "acq_text")
@@ -92,7 +92,7 @@ class Verification:
 def check_marker(root: Path) -> list[Damage]:
     """Check the marker to the byte. A newer format is refused, not reported."""
     try:
-        is_intact = marker_bytes(read_marker(root)) == (root / MARKER).read_bytes()
+        is_intact = read_marker(root).to_bytes() == (root / MARKER).read_bytes()
     except BrokenSealError as error:
         return [Damage(MARKER, error.cause)]
     return [] if is_intact else [Damage(MARKER, "does not match its own check")]

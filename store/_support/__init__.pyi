@@ -1,3 +1,4 @@
+from .background_queue import BackgroundQueue as BackgroundQueue
 from .background_queue import Lane as Lane
 from .errors import ArchiveError as ArchiveError
 from .errors import BadFileError as BadFileError
@@ -13,6 +14,13 @@ from .hashes import canonical_json as canonical_json
 from .hashes import file_id_of as file_id_of
 from .hashes import file_sha256 as file_sha256
 from .hashes import make_id as make_id
+from .hashes import place_hash as place_hash
+from .pasted_text import PLAIN_SPACES as PLAIN_SPACES
+from .pasted_text import with_plain_spaces as with_plain_spaces
+from .regular_files import NotAFileError as NotAFileError
+from .regular_files import is_litter as is_litter
+from .regular_files import open_regular as open_regular
+from .regular_files import read_regular as read_regular
 from .terminal import aligned as aligned
 from .terminal import counted as counted
 from .terminal import printable as printable

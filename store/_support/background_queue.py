@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 
-class Lane:
+class BackgroundQueue:
     """Runs calls one after another on a thread, at most ``backlog`` behind the caller.
 
     With no backlog there is no thread. A call's error is raised by a later method.
@@ -34,3 +34,6 @@ class Lane:
         """Abandon the calls that have not begun, and end the thread."""
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
+
+
+Lane = BackgroundQueue
