@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from collections.abc import Mapping
 
 import msgspec
 import yaml
@@ -49,12 +49,12 @@ def markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&#])", r"\\\1", text)
 
 
-def json_bytes(value: Any) -> bytes:
+def json_bytes(value: object) -> bytes:
     """Return JSON for people to read."""
     return (json.dumps(value, indent=2, ensure_ascii=False) + "\n").encode()
 
 
-def without_blanks(items: dict[str, Any]) -> dict[str, Any]:
+def without_blanks(items: Mapping[str, object]) -> dict[str, object]:
     """Drop empty values, which the schemas refuse."""
     return {key: value for key, value in items.items() if value}
 
@@ -63,7 +63,7 @@ def _license_url(about: Metadata) -> str:
     return f"https://spdx.org/licenses/{about.license}.html"
 
 
-def _cff(summary: Summary) -> dict[str, Any]:
+def _cff(summary: Summary) -> dict[str, object]:
     about = summary.metadata
     return without_blanks(
         {
@@ -81,7 +81,7 @@ def _cff(summary: Summary) -> dict[str, Any]:
     )
 
 
-def _cff_author(creator: Creator) -> dict[str, Any]:
+def _cff_author(creator: Creator) -> dict[str, object]:
     if not creator.person:
         return {"name": creator.name}
     family, given = creator.person
@@ -95,7 +95,7 @@ def _cff_author(creator: Creator) -> dict[str, Any]:
     )
 
 
-def _datacite(summary: Summary) -> dict[str, Any]:
+def _datacite(summary: Summary) -> dict[str, object]:
     about = summary.metadata
     dates = {"Issued": about.publication_date.isoformat(), "Collected": "/".join(summary.collected)}
     rights = {
@@ -131,7 +131,7 @@ def _datacite(summary: Summary) -> dict[str, Any]:
     )
 
 
-def _datacite_creator(creator: Creator) -> dict[str, Any]:
+def _datacite_creator(creator: Creator) -> dict[str, object]:
     family, given = creator.person or ("", "")
     orcid = {
         "nameIdentifier": f"https://orcid.org/{creator.orcid}",

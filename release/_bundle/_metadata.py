@@ -4,7 +4,6 @@ import datetime
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from msgspec import Struct
@@ -99,7 +98,7 @@ class Summary(Struct, frozen=True, omit_defaults=True):
     doi: str = ""
 
 
-def read_metadata(source: Path | Mapping[str, Any]) -> Metadata:
+def read_metadata(source: Path | Mapping[str, object]) -> Metadata:
     """Return the metadata in a TOML file or a mapping, or say what is wrong with it."""
     try:
         return _metadata(source if isinstance(source, Mapping) else read_toml(source))
@@ -120,7 +119,7 @@ def read_summary(folder: Path) -> Summary:
         raise DamageError(f"{folder / SUMMARY} is unreadable: {error}") from None
 
 
-def _metadata(given: Mapping[str, Any]) -> Metadata:
+def _metadata(given: Mapping[str, object]) -> Metadata:
     _check_keys(given, _REQUIRED, _OPTIONAL, "")
     title = _line(given["title"], "title")
     if len(title) < 3:
@@ -144,13 +143,13 @@ def _metadata(given: Mapping[str, Any]) -> Metadata:
         license=_one_of(given["license"], tuple(LICENSES), "license"),
         publication_date=_date(given["publication_date"]),
         creators=tuple(creators),
-        description=description.strip(),
+        description=str(description).strip(),
         publisher=_line(given.get("publisher", "Zenodo"), "publisher"),
         related_identifiers=tuple(dict.fromkeys(related)),
     )
 
 
-def _creator(given: Mapping[str, Any], where: str) -> Creator:
+def _creator(given: Mapping[str, object], where: str) -> Creator:
     _check_keys(given, ("name",), ("orcid", "affiliation"), where)
     name = _line(given["name"], f"{where}name")
     if name.startswith(","):
@@ -164,7 +163,7 @@ def _creator(given: Mapping[str, Any], where: str) -> Creator:
     )
 
 
-def _orcid(value: Any, key: str) -> str:
+def _orcid(value: object, key: str) -> str:
     match = _ORCID.fullmatch(_line(value, key))
     if not match:
         raise ValueError(f"{key} {value!r} is not an ORCID: four groups of four digits")
@@ -177,7 +176,7 @@ def _orcid(value: Any, key: str) -> str:
     return match[1]
 
 
-def _related(given: Mapping[str, Any], where: str) -> Related:
+def _related(given: Mapping[str, object], where: str) -> Related:
     _check_keys(given, ("identifier", "relation"), ("scheme",), where)
     identifier = _line(given["identifier"], f"{where}identifier")
     relation = _one_of(given["relation"], RELATIONS, f"{where}relation")
@@ -190,7 +189,7 @@ def _related(given: Mapping[str, Any], where: str) -> Related:
     raise ValueError(f"{where}identifier {identifier!r} is not of scheme {' or '.join(schemes)}")
 
 
-def _date(value: Any) -> datetime.date:
+def _date(value: object) -> datetime.date:
     try:
         if re.fullmatch(r"[12]\d{3}-\d\d-\d\d", str(value)):
             return datetime.date.fromisoformat(str(value))
@@ -199,7 +198,7 @@ def _date(value: Any) -> datetime.date:
     raise ValueError(f"publication_date {str(value)!r} is not a date written like 2026-03-01")
 
 
-def _tables(given: Mapping[str, Any], key: str) -> list[tuple[Mapping[str, Any], str]]:
+def _tables(given: Mapping[str, object], key: str) -> list[tuple[Mapping[str, object], str]]:
     items = given.get(key, [])
     if not isinstance(items, list | tuple) or not all(isinstance(i, Mapping) for i in items):
         raise ValueError(f"{key} must be tables, each under a line [[{key}]]")
@@ -207,7 +206,7 @@ def _tables(given: Mapping[str, Any], key: str) -> list[tuple[Mapping[str, Any],
 
 
 def _check_keys(
-    given: Mapping[str, Any], required: tuple[str, ...], optional: tuple[str, ...], where: str
+    given: Mapping[str, object], required: tuple[str, ...], optional: tuple[str, ...], where: str
 ) -> None:
     for key in given:
         if key not in (*required, *optional):
@@ -220,7 +219,7 @@ def _check_keys(
         raise ValueError(f"{where}{', '.join(missing)} must be given")
 
 
-def _one_of(value: Any, choices: tuple[str, ...], key: str) -> str:
+def _one_of(value: object, choices: tuple[str, ...], key: str) -> str:
     spellings = {choice.lower(): choice for choice in choices}
     text = _line(value, key)
     if text.lower() not in spellings:
@@ -228,7 +227,7 @@ def _one_of(value: Any, choices: tuple[str, ...], key: str) -> str:
     return spellings[text.lower()]
 
 
-def _line(value: Any, key: str) -> str:
+def _line(value: object, key: str) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ValueError(f"{key} must be text, in quotes, and not empty")
     text = " ".join(value.split())

@@ -2,7 +2,6 @@
 
 import csv
 import io
-from typing import Any
 
 from edges_archive.release._bundle._citation import without_blanks
 from edges_archive.store._journal import Occurrence, Reading, State
@@ -32,7 +31,7 @@ def input_files_csv(state: State) -> bytes:
     return text.getvalue().encode()
 
 
-def provenance(state: State) -> dict[str, Any]:
+def provenance(state: State) -> dict[str, object]:
     """Return a PROV-JSON document. Files, products and runs are entities; steps are activities."""
     document = _Document()
     for path, file in input_files(state):
@@ -68,9 +67,9 @@ def provenance(state: State) -> dict[str, Any]:
 
 class _Document:
     def __init__(self) -> None:
-        self.parts: dict[str, dict[str, dict[str, Any]]] = {}
+        self.parts: dict[str, dict[str, dict[str, object]]] = {}
 
-    def declare(self, kind: str, key: str, label: str, about: dict[str, Any]) -> str:
+    def declare(self, kind: str, key: str, label: str, about: dict[str, object]) -> str:
         attributes = {f"edges:{name}": value for name, value in without_blanks(about).items()}
         self.parts.setdefault(kind, {}).setdefault(
             f"edges:{key}", {"prov:label": label, **attributes}

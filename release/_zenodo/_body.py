@@ -1,13 +1,9 @@
 """A release's metadata, as the body of a Zenodo record."""
 
 import html
-from typing import Any
 
-from edges_archive.release._bundle import LICENSES, Creator, Related, Summary, without_blanks
+from edges_archive.release._bundle import Creator, Related, Summary, without_blanks
 from edges_archive.release._zenodo._packs import INDEX
-
-# Licences whose id in Zenodo's vocabulary is known. Others go as text, which cannot be dropped.
-_LISTED_LICENSES = ("cc-by-4.0", "cc0-1.0", "cc-by-sa-4.0", "mit", "bsd-3-clause")
 
 
 def mark(release_id: str, part: int) -> str:
@@ -15,13 +11,17 @@ def mark(release_id: str, part: int) -> str:
     return f"Release id {release_id}, part {part + 1}."
 
 
-def record_body(summary: Summary, release_id: str, part: int, dois: list[str]) -> dict[str, Any]:
-    """Return the body of one record. ``dois`` has an item for each, empty until reserved."""
+def record_body(
+    summary: Summary, release_id: str, part: int, dois: list[str], preview: str | None = None
+) -> dict[str, object]:
+    """Return the body of one record.
+
+    ``dois`` has an item for each record, empty until reserved. ``preview`` is the file that the
+    record's page opens on, which must have been uploaded already.
+    """
     about = summary.metadata
     links = [(dois[0], "IsPartOf")] if part else [(doi, "HasPart") for doi in dois[1:]]
     related = [*about.related_identifiers, *(Related(d, "doi", kind) for d, kind in links if d)]
-    licence = about.license.lower()
-    as_text: dict[str, Any] = {"title": {"en": LICENSES[about.license]}}
     collected = {"date": "/".join(summary.collected), "type": {"id": "collected"}}
     metadata = {
         "resource_type": {"id": "dataset"},
@@ -30,7 +30,7 @@ def record_body(summary: Summary, release_id: str, part: int, dois: list[str]) -
         "publication_date": about.publication_date.isoformat(),
         "publisher": about.publisher,
         "creators": [_creator(creator) for creator in about.creators],
-        "rights": [{"id": licence} if licence in _LISTED_LICENSES else as_text],
+        "rights": [{"id": about.license.lower()}],
         "description": _description(about.description, dois[0])
         + f"<p>{mark(release_id, part)}</p>",
         "dates": [collected] if summary.collected else [],
@@ -45,7 +45,7 @@ def record_body(summary: Summary, release_id: str, part: int, dois: list[str]) -
     }
     return {
         "access": {"record": "public", "files": "public"},
-        "files": {"enabled": True},
+        "files": without_blanks({"enabled": True, "default_preview": preview}),
         "metadata": without_blanks(metadata),
     }
 
@@ -59,8 +59,8 @@ def _description(text: str, doi: str) -> str:
     return "".join(f"<p>{paragraph}</p>" for paragraph in paragraphs)
 
 
-def _creator(creator: Creator) -> dict[str, Any]:
-    who: dict[str, Any] = {"type": "organizational", "name": creator.name}
+def _creator(creator: Creator) -> dict[str, object]:
+    who: dict[str, object] = {"type": "organizational", "name": creator.name}
     if creator.person:
         family, given = creator.person
         orcids = [{"scheme": "orcid", "identifier": creator.orcid}] if creator.orcid else []

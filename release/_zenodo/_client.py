@@ -29,14 +29,25 @@ _SEARCH_PAUSES_S = (0, 2, 8)
 _log = logging.getLogger("edges_archive")
 
 
+class _RecordMetadata(msgspec.Struct):
+    description: str | None = None
+
+
+class _Concept(msgspec.Struct):
+    """What all the versions of a record share."""
+
+    id: str | int | None = None
+
+
 class ZenodoRecord(msgspec.Struct):
     """A draft or a published record, as far as we read it."""
 
     id: str
     is_published: bool = False
-    metadata: dict[str, Any] = {}
-    pids: dict[str, dict[str, Any]] = {}
-    parent: dict[str, Any] = {}
+    metadata: _RecordMetadata = msgspec.field(default_factory=_RecordMetadata)
+    # Sent back whole with each update, so none of its keys may be dropped.
+    pids: dict[str, dict[str, object]] = {}
+    parent: _Concept = msgspec.field(default_factory=_Concept)
     errors: list[dict[str, Any]] = []
 
     def __post_init__(self) -> None:
@@ -72,7 +83,7 @@ class _Hits(msgspec.Struct):
 
 class _Page(msgspec.Struct):
     hits: _Hits
-    links: dict[str, Any] = {}
+    links: dict[str, object] = {}
 
 
 def parse_doi(text: str) -> tuple[str, str] | None:
@@ -108,7 +119,9 @@ class Zenodo:
         """Return the account's first record that ``wanted`` accepts."""
         return self.http.persist(lambda: next(filter(wanted, self._own_records()), None))
 
-    def create(self, body: dict[str, Any], is_ours: Callable[[ZenodoRecord], bool]) -> ZenodoRecord:
+    def create(
+        self, body: dict[str, object], is_ours: Callable[[ZenodoRecord], bool]
+    ) -> ZenodoRecord:
         """Return the draft that ``is_ours`` recognises, making it only if there is none."""
 
         pauses_s: tuple[float, ...] = (0,)
@@ -151,7 +164,7 @@ class Zenodo:
 
         return self.http.persist(attempt)
 
-    def update(self, draft: ZenodoRecord, body: dict[str, Any]) -> None:
+    def update(self, draft: ZenodoRecord, body: dict[str, object]) -> None:
         """Replace a draft's metadata. The server drops bad values and still reports success."""
         path, whole = f"/records/{draft.id}/draft", body | {"pids": draft.pids}
         reply = self.http.persist(lambda: self._call("PUT", path, ZenodoRecord, json=whole))

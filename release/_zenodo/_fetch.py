@@ -1,7 +1,9 @@
 """Fetching by name or DOI, and putting a published release together again."""
 
 import contextlib
+import dataclasses
 import hashlib
+import os
 import re
 import shutil
 import tempfile
@@ -34,10 +36,14 @@ from edges_archive.store._support import (
     Progress,
     SelectionError,
     TransferError,
+    counted,
     suggest,
 )
 
 _MAX_INDEX_BYTES = 200_000_000
+_IS_WINDOWS = os.name == "nt"
+_NOT_ON_WINDOWS = re.compile(r'[:*?"<>|]')
+_DRIVE = re.compile(r"[A-Z]:")
 
 
 def fetch(
@@ -59,8 +65,40 @@ def fetch(
         entries = zenodo.files(record)
         if index := read_index(zenodo, record, entries):
             return _fetch_release(zenodo, index, out, only, progress)
-        remotes = [_remote(zenodo, record, entry) for entry in entries.values()]
-        return fetch_files(http, remotes, out, only, progress)
+        wanted = [entries[name] for name in sorted(choose(list(entries), only))]
+        return _fetch_record(zenodo, record, wanted, out, progress)
+
+
+def _fetch_record(
+    zenodo: Zenodo,
+    record: ZenodoRecord,
+    wanted: list[RecordFile],
+    out: Path,
+    progress: Progress | None,
+) -> Fetched:
+    """Download files of a record that is no release. One bad name does not stop the others."""
+    remotes: dict[str, Remote] = {}
+    refusals, notes = [], []
+    for entry in wanted:
+        try:
+            remote = _remote(zenodo, record, entry)
+        except TransferError as refusal:
+            refusals.append(refusal)
+            continue
+        if remote.path in remotes:
+            refusals.append(TransferError(f"two files would be saved as {remote.path}; use --only"))
+            continue
+        remotes[remote.path] = remote
+        if remote.path != entry.key:
+            notes.append(f"{entry.key} is saved as {remote.path}, a name that this system allows")
+    result = Fetched(out)
+    if remotes:
+        result = fetch_files(zenodo.http, list(remotes.values()), out, (), progress)
+    if refusals:
+        others = f"; {counted(len(remotes), 'other file')} arrived" if remotes else ""
+        raise TransferError(f"{refusals[0]}{others}")
+    result.notes += notes
+    return result
 
 
 def read_index(
@@ -97,12 +135,16 @@ def _check_index(index: PackIndex) -> None:
 
 
 def _remote(zenodo: Zenodo, record: ZenodoRecord, entry: RecordFile) -> Remote:
-    if not is_safe_path(entry.key) or entry.key.lower().startswith(WORK):
+    portable = _NOT_ON_WINDOWS.sub("_", entry.key)
+    if not is_safe_path(portable) or _DRIVE.match(entry.key) or portable.lower().startswith(WORK):
         raise TransferError(f"record {record.id} names {entry.key!r}, which is not a safe path")
     if not re.fullmatch(r"md5:[0-9a-f]{32}", entry.checksum or ""):
         raise TransferError(f"record {record.id} gives no checksum for {entry.key}")
     size_bytes = None if entry.size is None else int(entry.size)
-    return zenodo.remote(record.id, entry.key, str(entry.checksum), size_bytes)
+    remote = zenodo.remote(record.id, entry.key, str(entry.checksum), size_bytes)
+    if _IS_WINDOWS:
+        return dataclasses.replace(remote, path=portable)
+    return remote
 
 
 def _fetch_release(

@@ -11,6 +11,7 @@ import msgspec
 
 from edges_archive.ingest._fetch import Http, origin
 from edges_archive.release._bundle import (
+    README,
     TAG_MANIFEST,
     Summary,
     json_bytes,
@@ -129,6 +130,10 @@ class _Upload:
                 self.zenodo.update(record, record_body(self.summary, self.release_id, part, dois))
         self.stage.write_doi(self.summary, dois[0])
         self._send_all(records)
+        if not records[0].is_published and any(pack.name == README for pack in self.plan[0]):
+            # Zenodo shows HTML as plain text, so the page opens on the README.
+            body = record_body(self.summary, self.release_id, 0, dois, preview=README)
+            self.zenodo.update(records[0], body)
         for part, record_id in self.stage.notes.records.items():
             if part >= len(records) and self.zenodo.find(record_id):
                 _log.warning("record %s is no longer part of this release", record_id)
@@ -148,7 +153,7 @@ class _Upload:
         words = mark(self.release_id, part)
 
         def is_ours(record: ZenodoRecord) -> bool:
-            return words in str(record.metadata.get("description"))
+            return words in (record.metadata.description or "")
 
         noted = self.stage.notes.records.get(part)
         record = self.zenodo.find(noted) if noted else None
@@ -174,8 +179,8 @@ class _Upload:
         done = self.zenodo.search_own(
             lambda record: (
                 record.is_published
-                and record.parent.get("id") == earlier.parent.get("id")
-                and words in str(record.metadata.get("description"))
+                and record.parent.id == earlier.parent.id
+                and words in (record.metadata.description or "")
             )
         )
         return done or self.zenodo.new_version(earlier.id)

@@ -21,7 +21,7 @@ from tests.release.release_support import (
     tree,
 )
 from tests.release.zenodo_stand_in import RDM, TOKEN
-from tests.support import METADATA
+from tests.support import METADATA, contents
 
 CITING = {"CITATION.cff", "README.md", "bag-info.txt", "datacite.json", "release.json"}
 
@@ -348,9 +348,8 @@ def test_a_new_version_uploads_only_what_changed(site, release, nightly_archive,
     assert set(second.unchanged) == same >= {"inputs.zip", "week-v1-spectrum.csv"}
     assert (new.parent, new.metadata["version"]) == (old.parent, "2.0")
     assert new.metadata["publication_date"] == "2026-03-01"
-    assert new.metadata["rights"] == [
-        {"title": {"en": "Open Data Commons Open Database License v1.0"}}
-    ]
+    assert new.metadata["rights"] == [{"id": "odbl-1.0"}]
+    assert (old.default_preview, new.default_preview) == ("README.md", "README.md")
     assert_round_trip(site, second, release, tmp_path / "second")
     again = publish(site, release, new_version_of=first.dois[0], stage=tmp_path / "lost notes")
     assert (again.dois, len(site.records)) == (second.dois, 2)
@@ -437,3 +436,22 @@ def test_the_whole_loop_through_the_commands(site, nightly_archive, tmp_path, mo
     assert "identical" in command("reproduce", "got", "b18-nightly")
     assert tree(tmp_path / "got") == before
     assert "b18-nightly@1" in command("release", "import", "mine", "got")
+
+
+@pytest.mark.parametrize("is_windows", [False, True])
+def test_a_colon_in_a_name_does_not_stop_a_fetch(site, tmp_path, monkeypatch, is_windows):
+    monkeypatch.setattr("edges_archive.release._zenodo._fetch._IS_WINDOWS", is_windows)
+    record = site.add_published({"log 12:30.txt": b"one", "notes.txt": b"two"})
+    out = fetched(site, f"10.5281/zenodo.{record.id}", tmp_path / "got")
+    saved_as = "log 12_30.txt" if is_windows else "log 12:30.txt"
+    assert contents(out) == {saved_as: b"one", "notes.txt": b"two"}
+
+
+def test_an_unsafe_name_stops_no_other_file(site, tmp_path):
+    record = site.add_published({"../escape": b"one", "notes.txt": b"two"})
+    doi = f"10.5281/zenodo.{record.id}"
+    assert contents(fetched(site, doi, tmp_path / "a", only="notes*")) == {"notes.txt": b"two"}
+    with pytest.raises(TransferError, match="not a safe path; 1 other file arrived"):
+        fetched(site, doi, tmp_path / "b")
+    assert contents(tmp_path / "b") == {"notes.txt": b"two"}
+    assert not (tmp_path / "escape").exists()

@@ -17,6 +17,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 TOKEN = "stand-in-token-0123456789"
 RDM = "application/vnd.inveniordm.v1+json"
 LICENSES = ("cc-by-4.0", "cc0-1.0", "cc-by-sa-4.0", "mit", "bsd-3-clause")
+LICENSES += ("cc-by-nc-4.0", "cc-by-nc-sa-4.0", "odbl-1.0", "bsd-2-clause", "apache-2.0")
 REQUIRED = ("resource_type", "title", "publication_date", "creators", "publisher")
 OPTIONAL = ("version", "rights", "description", "dates", "related_identifiers")
 
@@ -34,6 +35,7 @@ class Record:
     metadata: dict = field(default_factory=dict)
     pids: dict = field(default_factory=dict)
     published: bool = False
+    default_preview: str | None = None
     # name -> [bytes or None, committed]
     files: dict = field(default_factory=dict)
 
@@ -224,6 +226,10 @@ class StandIn:
         record.metadata = {key: value for key, value in given.items() if key not in bad}
         record.pids = body.get("pids", record.pids)
         fields = [f"metadata.{key}" for key in bad] + ([] if record.files else ["files.enabled"])
+        record.default_preview = body.get("files", {}).get("default_preview")
+        if record.default_preview not in (None, *record.files):
+            record.default_preview = None
+            fields.append("files.default_preview")
         errors = [{"field": name, "messages": ["not valid"]} for name in fields]
         return self._show(record) | {"errors": errors + self.remarks}
 
