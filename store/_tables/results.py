@@ -36,6 +36,7 @@ FLOAT_SPECTRA = Table(
         Column("latitude_deg", "float64", "deg", "Latitude of the antenna"),
         Column("longitude_deg", "float64", "deg", "Longitude of the antenna, east positive"),
         Column("height_m", "float64", "m", "Height of the antenna"),
+        Column("facts", "string", "", "What the spectra are, as JSON; absent in older files"),
     ),
 )
 

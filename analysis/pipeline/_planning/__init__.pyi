@@ -3,6 +3,9 @@ from .graph import Graph as Graph
 from .graph import Group as Group
 from .graph import Job as Job
 from .graph import make_graph as make_graph
+from .night_inputs import Choice as Choice
+from .night_inputs import NightInputs as NightInputs
+from .night_inputs import SelectedNight as SelectedNight
 from .plan import Node as Node
 from .plan import Plan as Plan
 from .plan import Stage as Stage
