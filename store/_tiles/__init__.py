@@ -1,9 +1,9 @@
 """Raw spectra as tiles: plain Parquet, written and read by compiled kernels.
 
-Importing this package loads numba, so import it where it is needed.
+A *block* is one file of up to 128 cycles. A *tile* is one row group of it, which holds 2,048
+channels. A *page* is one spectrum's values within a tile.
 """
 
-from edges_archive.store._tiles._read import iter_integers, iter_powers
-from edges_archive.store._tiles._write import TileWriter
+import lazy_loader
 
-__all__ = ["TileWriter", "iter_integers", "iter_powers"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,35 +1,27 @@
-"""Compiled primitives on byte arrays: unaligned words, variable-length integers and CRC-32.
-
-numba notices only changes to a cached kernel's own file: after editing this one, touch _pages.py.
-"""
+"""Compiled primitives on byte arrays: unaligned words, variable-length integers and CRC-32."""
 
 from typing import Any
 
 import numpy as np
-from numba import njit, types
-from numba.extending import intrinsic
+from llvmlite import ir
 from numpy.typing import NDArray
 
+from edges_archive.store._compiled import kernel_helper, kernel_intrinsic
 from edges_archive.store._tiles._vectors import CRC_POLYNOMIAL, FOLD_BYTES, can_fold, fold
 
 Bytes = NDArray[np.uint8]
 
-# Never called from Python, so the wrappers, which take most of the time to compile, are left out.
-# They allocate nothing, so they need no reference counts either.
-_OPTIONS = {"nogil": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-large_helper = njit(**_OPTIONS)
-kernel_helper = njit(forceinline=True, **_OPTIONS)
-
 
 def _word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    pointer = context.get_value_type(types.int64).as_pointer()
+    pointer = ir.IntType(64).as_pointer()
     return builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
 
 
-@intrinsic
+@kernel_intrinsic
 def load(_typing: Any, data: Any, at: Any) -> Any:
     """Return the eight bytes from ``data[at]`` as a little-endian integer. Nothing is checked."""
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_word_at(context, builder, signature, arguments), align=1)
@@ -37,9 +29,10 @@ def load(_typing: Any, data: Any, at: Any) -> Any:
     return types.int64(data, types.int64), generate
 
 
-@intrinsic
+@kernel_intrinsic
 def store(_typing: Any, data: Any, at: Any, word: Any) -> Any:
     """Write an integer as eight little-endian bytes from ``data[at]``. Nothing is checked."""
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _word_at(context, builder, signature, arguments), align=1)
@@ -86,7 +79,7 @@ def _crc_table() -> NDArray[np.uint32]:
 _CRC = _crc_table()
 
 
-@large_helper
+@kernel_helper
 def _crc_of_words(low: int, high: int) -> int:
     crc = 0
     for byte in range(8):
@@ -94,7 +87,7 @@ def _crc_of_words(low: int, high: int) -> int:
     return crc
 
 
-@large_helper
+@kernel_helper
 def crc32(data: Bytes, at: int, stop: int, crc: int) -> int:
     """Continue zlib's CRC-32, which compiled code cannot call, over ``data[at:stop]``."""
     crc ^= 0xFFFFFFFF

@@ -3,14 +3,13 @@
 import json
 import struct
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from edges_archive.store._tables import TILES
-from edges_archive.store._tiles._pages import TILE_CHANNELS
 
+TILE_CHANNELS = 2048
 MAGIC = b"PAR1"
 # Ends the index: first cycle, number of cycles, number of channels.
 SHAPE = struct.Struct("<3I")
@@ -18,7 +17,7 @@ SHAPE = struct.Struct("<3I")
 # Numbers from parquet.thrift. A struct is a dict of field number to value.
 _INT32, _REQUIRED, _REPEATED, _LIST = 1, 0, 2, 3
 _PLAIN, _RLE, _DELTA_BINARY_PACKED = 0, 3, 5
-Struct = dict[int, Any]
+ThriftStruct = dict[int, Any]
 
 
 class _Long(int):
@@ -43,9 +42,9 @@ def tile_count(channels: int) -> int:
     return -(-channels // TILE_CHANNELS)
 
 
-def plain_page(values: Any) -> bytes:
+def plain_page(values: Sequence[int]) -> bytes:
     """Return integers as one uncompressed page with its checksum."""
-    body = np.asarray(values, "<i4").tobytes()
+    body = struct.pack(f"<{len(values)}i", *values)
     crc = (zlib.crc32(body) ^ 1 << 31) - (1 << 31)
     page = {1: len(values), 2: _PLAIN, 3: _RLE, 4: _RLE}
     return _thrift({1: 0, 2: len(body), 3: len(body), 4: crc, 5: page}) + body
@@ -53,7 +52,7 @@ def plain_page(values: Any) -> bytes:
 
 def footer(row_groups: list[list[Chunk]], cycles: int) -> bytes:
     """Return the end of a file whose row groups each have a row per cycle."""
-    schema: list[Struct] = [{4: "schema", 5: len(TILES.columns)}]
+    schema: list[ThriftStruct] = [{4: "schema", 5: len(TILES.columns)}]
     for column in TILES.columns:
         if column.type == "int32":
             schema.append({1: _INT32, 3: _REQUIRED, 4: column.name})
@@ -77,7 +76,7 @@ def footer(row_groups: list[list[Chunk]], cycles: int) -> bytes:
     return text + struct.pack("<I", len(text)) + MAGIC
 
 
-def _row_group(chunks: list[Chunk], rows: int) -> Struct:
+def _row_group(chunks: list[Chunk], rows: int) -> ThriftStruct:
     columns = [
         {2: _Long(0), 3: _column(column.name, chunk)}
         for column, chunk in zip(TILES.columns, chunks, strict=True)
@@ -85,7 +84,7 @@ def _row_group(chunks: list[Chunk], rows: int) -> Struct:
     return {1: columns, 2: _Long(sum(chunk.size for chunk in chunks)), 3: _Long(rows)}
 
 
-def _column(name: str, chunk: Chunk) -> Struct:
+def _column(name: str, chunk: Chunk) -> ThriftStruct:
     column = {
         1: _INT32,
         2: [_RLE, _PLAIN if chunk.bounds else _DELTA_BINARY_PACKED],

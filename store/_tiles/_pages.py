@@ -4,19 +4,22 @@ A page is described by one 64-bit *entry*: its size, its header's size (16 bits 
 CRC-32 of its body followed by its header. Parquet's own checksum leaves the header out.
 """
 
+from collections.abc import Callable
+from typing import Any, cast
+
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from edges_archive.store._compiled import kernel, kernel_helper
 from edges_archive.store._tiles._bytes import (
     Bytes,
     crc32,
     get_zigzag,
-    kernel_helper,
     load,
     put_varint,
     store,
 )
+from edges_archive.store._tiles._footer import TILE_CHANNELS
 from edges_archive.store._tiles._vectors import (
     LANES,
     add_up_eight,
@@ -28,7 +31,6 @@ from edges_archive.store._tiles._vectors import (
 Integers = NDArray[np.int32]
 Words = NDArray[np.int64]
 
-TILE_CHANNELS = 2048
 # Above any page's size: differences of 24-bit integers take at most 25 bits.
 PAGE_BYTES = 6784
 # Kernels touch whole words, so buffers need this much room after their last byte.
@@ -37,14 +39,15 @@ _BLOCK, _MINIBLOCK, _MAX_WIDTH, _MAX_QUICK_WIDTH = 128, 32, 25, 16
 _K_MASK = (1 << 24) - 1
 LOW_BITS = 10
 
-_kernel = njit(cache=True, nogil=True, _nrt=False, no_cfunc_wrapper=True)
-_index = np.uint64  # an unsigned index spares the test for counting from the end
+# Casts, for numba's sake. An unsigned index spares the test for counting from the end.
+_index: Callable[[Any], int] = cast(Any, np.uint64)
+_int64: Callable[[Any], int] = cast(Any, np.int64)
 
 
 @kernel_helper
 def _put_block(out: Bytes, at: int, deltas: Integers, first: int, count: int) -> int:
     """Write up to 128 differences: their least, four bit widths, and four miniblocks."""
-    least = np.int64(deltas[_index(first)])
+    least = _int64(deltas[_index(first)])
     for start in range(first, first + _BLOCK, _MINIBLOCK):
         least = min(least, range_of_32(deltas, start)[0])
     widths = put_varint(out, at, least << 1 ^ least >> 63)
@@ -75,7 +78,7 @@ def _put_eight(out: Bytes, at: int, deltas: Integers, first: int, least: int, wi
     high = _pair(deltas, first + 4, least, width)
     high |= _pair(deltas, first + 6, least, width) << 2 * width
     store(out, at, low | high << 2 * width << 2 * width)
-    store(out, at + 8, np.int64(np.uint64(high) >> np.uint64(64 - 4 * width)))
+    store(out, at + 8, _int64(np.uint64(high) >> np.uint64(64 - 4 * width)))
 
 
 @kernel_helper
@@ -94,7 +97,7 @@ def _put_pairs(out: Bytes, at: int, deltas: Integers, first: int, least: int, wi
 @kernel_helper
 def _put_body(out: Bytes, k: Integers, count: int, deltas: Integers) -> int:
     """Write the levels that make ``k[:count]`` one list, then its values."""
-    at = np.int64(6)
+    at = _int64(6)
     store(out, 4, 2)  # repetition levels: a run of one 0, then a run of 1s
     if count > 1:
         at = put_varint(out, at, count - 1 << 1) + 1
@@ -103,7 +106,7 @@ def _put_body(out: Bytes, k: Integers, count: int, deltas: Integers) -> int:
     store(out, at, 2 if count < 64 else 3)  # definition levels: a run of 1s
     at = put_varint(out, at + 4, count << 1)
     store(out, at, 0x04_0180_01)  # ... and the values come in blocks of 128, in 4 miniblocks
-    at = put_varint(out, put_varint(out, at + 4, count), np.int64(k[0]) << 1)
+    at = put_varint(out, put_varint(out, at + 4, count), _int64(k[0]) << 1)
     for i in range(count - 1):
         deltas[_index(i)] = k[_index(i + 1)] - k[_index(i)]
     for i in range(count - 1, count - 1 + _BLOCK):  # padding that widens no miniblock much
@@ -129,7 +132,7 @@ def _put_header(out: Bytes, at: int, size: int, crc: int, count: int) -> int:
     return at + 8
 
 
-@_kernel
+@kernel()
 def encode_spectrum(
     packed: Bytes, out: Bytes, ends: Words, entries: Words, body: Bytes, work: Integers
 ) -> int:
@@ -147,13 +150,13 @@ def encode_spectrum(
             widen_eight(packed, 3 * (first + i), k, i)
         for i in range(whole, count):
             at = 3 * (first + i)
-            value = np.int64(packed[_index(at)]) << 16 | np.int64(packed[_index(at + 1)]) << 8
-            k[_index(i)] = value | np.int64(packed[_index(at + 2)])
+            value = _int64(packed[_index(at)]) << 16 | _int64(packed[_index(at + 1)]) << 8
+            k[_index(i)] = value | _int64(packed[_index(at + 2)])
         for i in range(count):
             mixed = (k[_index(i)] + (first + i + 1 << 24)) * 0x2545F4914F6CDD1D
             fingerprint += (mixed ^ mixed >> 32 & 0xFFFFFFFF) * (mixed | 1)
         size = _put_body(body, k, count, deltas)
-        crc = crc32(body, np.int64(0), size, np.int64(0))
+        crc = crc32(body, _int64(0), size, _int64(0))
         start = ends[tile]
         middle = _put_header(out, start, size, crc, count)
         for i in range(size):
@@ -173,7 +176,7 @@ def _get_page(data: Bytes, start: int, entry: int, count: int, k: Integers) -> b
     at, stop = start + (entry >> 16 & 0xFFFF), start + (entry & 0xFFFF)
     if start < 0 or at > stop or stop + SLACK_BYTES > len(data):
         return False
-    if crc32(data, start, at, crc32(data, at, stop, np.int64(0))) != entry >> 32 & 0xFFFFFFFF:
+    if crc32(data, start, at, crc32(data, at, stop, _int64(0))) != entry >> 32 & 0xFFFFFFFF:
         return False
     at += 4 + (load(data, at) & 15)
     at += 4 + (load(data, at) & 15)
@@ -195,7 +198,7 @@ def _get_page(data: Bytes, start: int, entry: int, count: int, k: Integers) -> b
     return True
 
 
-@_kernel
+@kernel()
 def decode_pages(
     data: Bytes,
     pages: Words,

@@ -1,15 +1,15 @@
 """Compiled primitives that numba cannot vectorise by itself. They work on any processor.
 
-Nothing here checks an index. After editing this file, touch _pages.py, as for _bytes.py.
+Nothing here checks an index. numba is imported inside the functions, as they run only while a
+kernel is being compiled.
 """
 
 from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+
+from edges_archive.store._compiled import kernel_intrinsic
 
 LANES = 8
 FOLD_BYTES = 64
@@ -24,7 +24,7 @@ def _constant(values: Iterable[int]) -> Any:
 
 
 def _has(context: Any, feature: str) -> bool:
-    """Say whether the processor has a feature. numba keeps a cache for each set of them."""
+    """Say whether the processor has a feature. Each set of features has its own cache."""
     return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
 
 
@@ -50,11 +50,13 @@ def _picked(context: Any, builder: Any, vector: Any, lanes: Any) -> Any:
 
 
 def _builtin(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    from numba.core import cgutils
+
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-@intrinsic
+@kernel_intrinsic
 def add_up_eight(
     _typing: Any, data: Any, at: Any, width: Any, least: Any, before: Any, k: Any, first: Any
 ) -> Any:
@@ -63,6 +65,7 @@ def add_up_eight(
     Each is ``least`` plus ``width`` bits, at most 25. The sum starts from ``before``, and its
     last value is returned.
     """
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, at, width, least, before, k, first = arguments
@@ -88,9 +91,10 @@ def add_up_eight(
     return word(data, word, word, word, word, k, word), generate
 
 
-@intrinsic
+@kernel_intrinsic
 def widen_eight(_typing: Any, packed: Any, at: Any, k: Any, first: Any) -> Any:
     """Put the eight big-endian 24-bit integers from ``packed[at]`` at ``k[first]``."""
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         packed, at, k, first = arguments
@@ -105,9 +109,10 @@ def widen_eight(_typing: Any, packed: Any, at: Any, k: Any, first: Any) -> Any:
     return types.void(packed, types.int64, k, types.int64), generate
 
 
-@intrinsic
+@kernel_intrinsic
 def range_of_32(_typing: Any, values: Any, first: Any) -> Any:
     """Return the least and the greatest of the 32 integers from ``values[first]``."""
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, first = arguments
@@ -123,19 +128,22 @@ def range_of_32(_typing: Any, values: Any, first: Any) -> Any:
     return types.UniTuple(types.int64, 2)(values, types.int64), generate
 
 
-@intrinsic
+@kernel_intrinsic
 def bit_length(_typing: Any, value: Any) -> Any:
     """Return the bits that a non-negative integer needs."""
+    from numba import types
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.sub(_I64(64), builder.ctlz(arguments[0], cgutils.false_bit))
+        return builder.sub(_I64(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
 
     return types.int64(types.int64), generate
 
 
-@intrinsic
+@kernel_intrinsic
 def can_fold(_typing: Any) -> Any:
     """Say whether the processor multiplies without carries, as ``fold`` needs."""
+    from numba import types
+
     return types.boolean(), lambda context, *_: ir.IntType(1)(_has(context, "pclmul"))
 
 
@@ -147,12 +155,14 @@ def _power_of_x(exponent: int) -> int:
     return power << 1
 
 
-@intrinsic
+@kernel_intrinsic
 def fold(_typing: Any, data: Any, at: Any, count: Any, register: Any) -> Any:
     """Reduce ``count`` stretches of 64 bytes to eight words with the same CRC-32 from zero.
 
     ``register`` is the CRC's state before ``data[at]``.
     """
+    from numba import types
+    from numba.core import cgutils
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if not _has(context, "pclmul"):

@@ -12,13 +12,20 @@ import numpy as np
 
 from edges_archive.store._files import disk
 from edges_archive.store._journal import Blob
-from edges_archive.store._support import Lane
+from edges_archive.store._support import BackgroundQueue
 from edges_archive.store._tables import MAX_CHANNELS, TILES
-from edges_archive.store._tiles._footer import MAGIC, SHAPE, Chunk, footer, plain_page, tile_count
+from edges_archive.store._tiles._footer import (
+    MAGIC,
+    SHAPE,
+    TILE_CHANNELS,
+    Chunk,
+    footer,
+    plain_page,
+    tile_count,
+)
 from edges_archive.store._tiles._pages import (
     PAGE_BYTES,
     SLACK_BYTES,
-    TILE_CHANNELS,
     encode_spectrum,
 )
 
@@ -33,7 +40,7 @@ def _buffer() -> np.ndarray:
     return np.frombuffer(mmap.mmap(-1, _BLOCK_BYTES, access=mmap.ACCESS_COPY), np.uint8)
 
 
-class _Block:
+class _NewBlock:
     """The pages of consecutive cycles, each column of each row group in its own stretch."""
 
     def __init__(self, pages: np.ndarray, first_cycle: int, channels: int) -> None:
@@ -103,8 +110,8 @@ class TileWriter:
     def __init__(self, root: Path, threads: int = 1) -> None:
         self._root = root
         self._cleanup = contextlib.ExitStack()
-        self._lane = Lane(1 if threads > 1 else 0)
-        self._block: _Block | None = None
+        self._queue = BackgroundQueue(1 if threads > 1 else 0)
+        self._block: _NewBlock | None = None
         self._cycles = 0
         self._written: list[tuple[Path, Blob]] = []
         # Reused, because touching fresh memory costs as much as filling it.
@@ -116,7 +123,7 @@ class TileWriter:
 
     def __exit__(self, *_error: object) -> None:
         with self._cleanup:
-            self._lane.close()
+            self._queue.close()
 
     def add(self, spectra: Sequence[bytes]) -> int:
         """Add three spectra of big-endian 24-bit integers, and return a hash of their values."""
@@ -126,14 +133,14 @@ class TileWriter:
         block = self._block
         if block is None or block.channels != channels or block.cycles == block.capacity:
             self._flush()
-            block = self._block = _Block(self._pages[0], self._cycles, channels)
+            block = self._block = _NewBlock(self._pages[0], self._cycles, channels)
         self._cycles += 1
         return block.add(spectra)
 
     def finish(self, file_id: str) -> list[Blob]:
         """Move the blocks into the archive. They are part of it once a commit names them."""
         self._flush()
-        self._lane.wait()
+        self._queue.wait()
         del self._pages, self._file
         blobs = []
         for scratch, blob in self._written:
@@ -146,10 +153,10 @@ class TileWriter:
         block, self._block = self._block, None
         if block is not None:
             scratch = self._cleanup.enter_context(disk.scratch_path(self._root))
-            self._lane.call(self._write, scratch, block)
-            self._pages.reverse()  # the other is free: the lane runs at most one block behind
+            self._queue.call(self._write, scratch, block)
+            self._pages.reverse()  # the other is free: the queue runs at most one block behind
 
-    def _write(self, scratch: Path, block: _Block) -> None:
+    def _write(self, scratch: Path, block: _NewBlock) -> None:
         data, footer_sha256 = block.assemble(self._file)
         blob = Blob(
             table=TILES.name,

@@ -20,7 +20,7 @@ from edges_archive.store._files import disk
 from edges_archive.store._journal.entries import Reading
 from edges_archive.store._support.errors import DamageError
 from edges_archive.store._tables.cycles import TILES
-from edges_archive.store._tiles import TileWriter, _pages, iter_integers, iter_powers
+from edges_archive.store._tiles import TileWriter, _pages, check_tiles, iter_integers, iter_powers
 from tests.support import REPOSITORY
 
 TOP = (1 << 24) - 1
@@ -175,6 +175,20 @@ def test_no_changed_byte_gives_a_wrong_value(tmp_path):
         else:
             with pytest.raises(DamageError, match=path.name):
                 stored.powers([0, 1])
+
+
+def test_checking_a_tile_covers_every_byte_that_another_reader_would_use(tmp_path):
+    stored = store(tmp_path, every_width(2, 2060) >> 20)
+    (path,), (blob,) = stored.paths, stored.reading.blobs
+    sound = path.read_bytes()
+    check_tiles(tmp_path, blob)
+    second = pq.read_metadata(path).row_group(1).column(0).data_page_offset
+    for at in [*range(120), *range(second - 20, second + 400), len(sound) - 1]:
+        path.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :])
+        with pytest.raises(DamageError, match=path.name):
+            check_tiles(tmp_path, blob, [0] if at < second else [1])
+        if 4 <= at < second:
+            check_tiles(tmp_path, blob, [1, 2])
 
 
 def test_pyarrow_notices_a_changed_value_too(tmp_path):
