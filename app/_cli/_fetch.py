@@ -12,7 +12,10 @@ from edges_archive._cli._common import app, progress_bar
 def fetch(
     source: Annotated[
         str,
-        typer.Argument(metavar="NAME_OR_DOI", help="b18, calibration, sky, or a Zenodo DOI."),
+        typer.Argument(
+            metavar="NAME_OR_DOI",
+            help="b18, b18-beam (B18's own beam and sky map), calibration, sky, or a Zenodo DOI.",
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to fill.")],
     only: Annotated[

@@ -1,9 +1,11 @@
+from ._checksums import has_checksum as has_checksum
+from ._credits import Credit as Credit
+from ._credits import credits_for as credits_for
 from ._download import WORK as WORK
 from ._download import Fetched as Fetched
 from ._download import Remote as Remote
 from ._download import choose as choose
 from ._download import download as download
-from ._download import has_checksum as has_checksum
 from ._download import is_safe_path as is_safe_path
 from ._download import work_folder as work_folder
 from ._http import Http as Http

@@ -3,29 +3,40 @@
 import contextlib
 import fnmatch
 import hashlib
+import itertools
 import logging
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import requests
 
+from edges_archive.ingest._fetch._checksums import has_checksum
 from edges_archive.ingest._fetch._http import Http, PassingError
-from edges_archive.store._files import disk
-from edges_archive.store._support import Progress, SelectionError, TransferError, counted, suggest
+from edges_archive.store._files import check_output_path, disk
+from edges_archive.store._support import (
+    Progress,
+    SelectionError,
+    TransferError,
+    counted,
+    is_litter,
+    suggest,
+)
 
 # Unfinished downloads wait here, inside the output folder.
 WORK = ".download"
 _CHUNK_BYTES = 1 << 16
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f\\:*?"<>|]')
+_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNORECASE)
 
 _log = logging.getLogger("edges_archive")
 
 
 @dataclass(frozen=True)
 class Remote:
-    """A file to download. ``checksum`` is "sha256:HEX" or "md5:HEX", where one is known."""
+    """A file to download. ``checksum`` is as `has_checksum` takes it, where one is known."""
 
     path: str
     url: str
@@ -35,7 +46,19 @@ class Remote:
 
 @dataclass
 class Fetched:
-    """What a fetch did. Paths are relative to ``folder``."""
+    """What a fetch did. Print it for a summary.
+
+    Parameters
+    ----------
+    folder : pathlib.Path
+        The folder that was filled.
+    downloaded : list of str
+        The files that were downloaded, as paths below ``folder``.
+    present : list of str
+        The files that were there already, with the right checksum.
+    notes : list of str
+        Anything else to know, such as a file that has no published checksum.
+    """
 
     folder: Path
     downloaded: list[str] = field(default_factory=list)
@@ -51,42 +74,45 @@ class Fetched:
 
 def is_safe_path(path: str) -> bool:
     """Say whether a stranger's name stays inside the folder it is joined to, on any system."""
-    parts = path.split("/")
-    return path.isprintable() and not any(
-        not part.strip(". ") or _UNSAFE.search(part) or len(part.encode()) > 255 for part in parts
-    )
+    return path.isprintable() and all(_is_safe_name(name) for name in path.split("/"))
+
+
+def _is_safe_name(name: str) -> bool:
+    if not name.strip(". ") or _UNSAFE.search(name) or len(name.encode()) > 255:
+        return False
+    if sys.platform == "win32":
+        # Windows drops a final dot or space, and takes some names for devices.
+        return not name.endswith((".", " ")) and not _WINDOWS_DEVICE.fullmatch(name)
+    return True
 
 
 def choose(names: Sequence[str], patterns: Sequence[str]) -> set[str]:
     """Return the names that match any shell pattern; all of them if there is no pattern."""
-    chosen: set[str] = set() if patterns else set(names)
+    if not patterns:
+        return set(names)
+    chosen: set[str] = set()
     for pattern in patterns:
-        found = [n for n in names if n == pattern or fnmatch.fnmatchcase(n, pattern)]
+        found = [name for name in names if name == pattern or fnmatch.fnmatchcase(name, pattern)]
         if not found:
             raise SelectionError(f"no file matches {pattern!r}; {suggest(pattern, names)}")
         chosen.update(found)
     return chosen
 
 
-def has_checksum(path: Path, checksum: str) -> bool:
-    """Say whether a file is there and has this checksum."""
-    algorithm, _, expected = checksum.partition(":")
-    if not path.is_file():
-        return False
-    with path.open("rb") as stream:
-        digest = hashlib.file_digest(stream, lambda: hashlib.new(algorithm, usedforsecurity=False))
-    return digest.hexdigest() == expected
-
-
 @contextlib.contextmanager
 def work_folder(out: Path) -> Iterator[Path]:
     """Yield the folder for unfinished downloads. It stays only while there is one to resume."""
+    # `out` itself may be a release that an earlier fetch began, but nothing above it may be one.
+    check_output_path(out.resolve().parent)
     is_new = not out.exists()
     (out / WORK).mkdir(parents=True, exist_ok=True)
     try:
         yield out / WORK
     finally:
         with contextlib.suppress(OSError):
+            for path in (out / WORK).iterdir():
+                if is_litter(path.name):
+                    path.unlink()
             (out / WORK).rmdir()
             if is_new:
                 out.rmdir()
@@ -106,18 +132,25 @@ def download(http: Http, remote: Remote, work: Path, progress: Progress | None) 
 def put_in_place(part: Path, target: Path) -> None:
     """Give a download its name. A different file of that name is kept, hidden, beside it."""
     if target.exists():
-        names = (target.with_name(f".{target.name}.old{n or ''}") for n in range(1 << 30))
-        aside = next(name for name in names if not name.exists())
+        aside = target.with_name(f".{target.name}.old")
+        numbers = itertools.count(1)
+        while aside.exists():
+            aside = target.with_name(f".{target.name}.old{next(numbers)}")
         disk.move_into_place(target, aside)
         _log.warning("%s was not the published file; it is now %s", target, aside.name)
     disk.move_into_place(part, target)
 
 
 class _Transfer:
+    """The download of one file into ``part``, over as many requests as it takes."""
+
     def __init__(
         self, http: Http, remote: Remote, part: Path, progress: Callable[[str, float, float], None]
     ) -> None:
-        self.http, self.remote, self.part, self.progress = http, remote, part, progress
+        self.http = http
+        self.remote = remote
+        self.part = part
+        self.progress = progress
         # With no checksum, only the server's own tag shows that two pieces are of one file.
         self.tag = part.with_suffix(".tag")
         self.furthest = self._held()
@@ -138,7 +171,8 @@ class _Transfer:
         if not self.remote.checksum or has_checksum(self.part, self.remote.checksum):
             return True
         self.part.unlink()
-        self.furthest, self.mismatches = 0, self.mismatches + 1
+        self.furthest = 0
+        self.mismatches += 1
         if self.mismatches > 1:
             raise TransferError(
                 f"{self.remote.url} does not have the expected checksum {self.remote.checksum}; "
@@ -147,10 +181,15 @@ class _Transfer:
         return False
 
     def _held(self) -> int:
-        return self.part.stat().st_size if self.part.exists() else 0
+        """Return the number of bytes downloaded so far."""
+        if not self.part.exists():
+            return 0
+        return self.part.stat().st_size
 
     def _receive(self) -> None:
-        start = self._held() if self.remote.checksum or self.tag.exists() else 0
+        start = 0
+        if self.remote.checksum or self.tag.exists():
+            start = self._held()
         headers = {"Accept": "*/*", "Accept-Encoding": "identity"}
         if start:
             headers["Range"] = f"bytes={start}-"
@@ -175,8 +214,10 @@ class _Transfer:
         if tag and not self.remote.checksum:
             self.tag.write_text(tag, encoding="latin-1")
         length = reply.headers.get("Content-Length", "")
-        plain = length.isdecimal() and "Content-Encoding" not in reply.headers
-        self._write(reply, 0, int(length) if plain else None)
+        announced = None
+        if length.isdecimal() and "Content-Encoding" not in reply.headers:
+            announced = int(length)
+        self._write(reply, 0, announced)
 
     def _write(self, reply: requests.Response, done: int, announced: int | None) -> None:
         total = self.remote.bytes or announced

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from importlib.metadata import version
 from time import sleep
 from typing import Any, Self, TypeVar
 from urllib.parse import urlsplit
@@ -13,7 +14,7 @@ import requests
 
 from edges_archive.store._support import TransferError
 
-Result = TypeVar("Result")
+_Returned = TypeVar("_Returned")
 
 ATTEMPTS = 6
 # To connect, and between bytes. A server hashes a large upload before it answers.
@@ -36,7 +37,7 @@ class Http:
 
     def __init__(self, token: str | None = None) -> None:
         self._session = requests.Session()
-        self._session.headers["User-Agent"] = "edges-archive"
+        self._session.headers["User-Agent"] = f"edges-archive/{version('edges-archive')}"
         self._token = token
         if token:
             # As a plain header it would lose to an entry in ~/.netrc.
@@ -71,7 +72,7 @@ class Http:
             raise PassingError(f"{host} answered {reply.status_code} to {_request(reply)}")
         return reply
 
-    def persist(self, attempt: Callable[[], Result]) -> Result:
+    def persist(self, attempt: Callable[[], _Returned]) -> _Returned:
         """Call ``attempt`` until it gets through. It must be safe to repeat."""
         for failures in range(ATTEMPTS - 1):
             try:
@@ -157,20 +158,27 @@ def _wait_asked_s(reply: requests.Response) -> float:
     refused = reply.status_code in (429, 503)
     # The server's own clock, since ours may be wrong.
     now = _moment(headers.get("Date")) or time.time()
-    wait = None
-    if refused and (after := headers.get("Retry-After")):
-        wait = float(after) if after.isdecimal() else (_moment(after) or now) - now
+    retry_after = headers.get("Retry-After", "")
+    if refused and retry_after.isdecimal():
+        until = now + float(retry_after)
+    elif refused and retry_after:
+        until = _moment(retry_after) or now
     elif reply.status_code == 429 or headers.get("X-RateLimit-Remaining") == "0":
-        reset = _moment(headers.get("X-RateLimit-Reset"))
-        wait = reset - now if reset else 60.0
-    return 0.0 if wait is None else min(max(wait, 0.0) + 1.0, _LONGEST_WAIT_S)
+        until = _moment(headers.get("X-RateLimit-Reset")) or now + 60.0
+    else:
+        return 0.0
+    return min(max(until - now, 0.0) + 1.0, _LONGEST_WAIT_S)
 
 
 def _moment(text: str | None) -> float | None:
     """Return Unix seconds, from those or from an HTTP date."""
     try:
         seconds = float(text or "")
-        return seconds if math.isfinite(seconds) else None
     except ValueError:
         date = email.utils.parsedate_tz(text)
-        return email.utils.mktime_tz(date) if date else None
+        if date is None:
+            return None
+        return email.utils.mktime_tz(date)
+    if not math.isfinite(seconds):
+        return None
+    return seconds

@@ -1,23 +1,24 @@
 """Sets of public files: those known by name, and those of any Zenodo record."""
 
 import dataclasses
+import sys
 import tomllib
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from edges_archive.ingest._fetch._checksums import has_checksum
 from edges_archive.ingest._fetch._download import (
     Fetched,
     Remote,
     choose,
     download,
-    has_checksum,
     put_in_place,
     work_folder,
 )
 from edges_archive.ingest._fetch._http import Http, UnreachableError
-from edges_archive.store._files import disk
+from edges_archive.store._files import check_output_path, disk
 from edges_archive.store._support import Progress, TransferError, counted, file_sha256
 
 SUMS = "SHA256SUMS"
@@ -38,13 +39,19 @@ def fetch_files(
 ) -> Fetched:
     """Download what ``out`` lacks. One file's failure does not stop the others."""
     chosen = choose([remote.path for remote in remotes], only)
+    check_output_path(out)
+    for path in chosen:
+        # A folder below `out` may be an archive, or a link into one.
+        check_output_path(out / path)
+    _require_distinct_names(chosen)
     result = Fetched(out)
     failures = []
     with work_folder(out) as work:
         for remote in remotes:
+            if remote.path not in chosen:
+                continue
             try:
-                if remote.path in chosen:
-                    _fetch_one(http, remote, work, result, progress)
+                _fetch_one(http, remote, work, result, progress)
             except UnreachableError:
                 raise
             except TransferError as error:
@@ -54,6 +61,20 @@ def fetch_files(
             f"{len(failures)} of {counted(len(chosen), 'file')} failed: {failures[0]}"
         )
     return result
+
+
+def _require_distinct_names(paths: set[str]) -> None:
+    """Refuse two files that the usual disks of Windows and macOS would take for one."""
+    if sys.platform not in ("win32", "darwin"):
+        return
+    seen: dict[str, str] = {}
+    for path in sorted(paths):
+        other = seen.setdefault(path.casefold(), path)
+        if other != path:
+            raise TransferError(
+                f"{other} and {path} differ only in letter case; "
+                "fetch them into separate folders with --only"
+            )
 
 
 def _fetch_one(
@@ -93,8 +114,15 @@ def _read_sums(folder: Path) -> dict[str, str]:
     if not (folder / SUMS).is_file():
         return {}
     lines = (folder / SUMS).read_text(encoding="utf-8", errors="replace").splitlines()
-    return {line[66:]: line[:64] for line in lines if line[66:]}
+    sums = {}
+    for line in lines:
+        sha256, _, path = line.partition("  ")
+        if path:
+            sums[path] = sha256
+    return sums
 
 
 def _served_by(remote: Remote, server: str | None) -> Remote:
-    return dataclasses.replace(remote, url=server + urlsplit(remote.url).path) if server else remote
+    if server is None:
+        return remote
+    return dataclasses.replace(remote, url=server + urlsplit(remote.url).path)
