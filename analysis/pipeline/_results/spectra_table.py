@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from edges_archive.analysis import EDGES_SITE, Facts, Site, Spectra
-from edges_archive.analysis._basics import facts_from_json, read_only
+from edges_archive.analysis._basics import facts_from_json, facts_to_json, read_only
 from edges_archive.store._files import Columns
 
 FACTS = "facts"
@@ -39,12 +39,19 @@ def encode(spectra: Spectra) -> dict[str, Any]:
         "freq_mhz": np.broadcast_to(spectra.freq_mhz, spectra.data.shape),
         "flag_names": [list(spectra.flags)] * len(spectra),
         "flag_bits": bits,
+        FACTS: facts_to_json(spectra.facts),
         **{f"aux_{key}": value for key, value in spectra.aux.items() if key not in labels},
     }
 
 
-def decode(columns: Columns) -> Spectra:
-    """Return the spectra that ``encode`` stored. There is at least one row."""
+def decode(columns: Columns, facts_if_absent: Facts | None = None) -> Spectra:
+    """Return the spectra that ``encode`` stored. There is at least one row.
+
+    Files of format 1 hold no facts, and take ``facts_if_absent``.
+    """
+    facts = facts_if_absent or Facts()
+    if FACTS in columns and columns[FACTS][0]:
+        facts = facts_from_json(columns[FACTS][0])
     aux = {key[4:]: _text(value) for key, value in columns.items() if key.startswith("aux_")}
     if not np.isnat(columns["night"]).all():
         aux["night"] = columns["night"]
@@ -63,7 +70,7 @@ def decode(columns: Columns) -> Spectra:
             for position, name in enumerate(columns["flag_names"][0])
         },
         aux=aux,
-        facts=facts_from_json(columns[FACTS][0]) if FACTS in columns else Facts(),
+        facts=facts,
         site=EDGES_SITE if site == EDGES_SITE else site,
         **{name: read_only(columns[name]) for name in _OPTIONAL_PLANES if columns[name].ndim == 2},
     )
