@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from edges_archive.store import _journal
-from edges_archive.store._files import disk
+from edges_archive.store._files import FileLock, disk, enclosing_archive, is_lock_file
 from edges_archive.store._journal import (
     MARKER,
     Entry,
@@ -22,14 +22,23 @@ from edges_archive.store._journal import (
     read_marker,
     write_marker,
 )
-from edges_archive.store._support import ArchiveError, DamageError, SelectionError
+from edges_archive.store._support import ArchiveError, DamageError, SelectionError, is_litter
 
 LOCK = "writer.lock"
 # What a creation that was cut short can have left.
-_SKELETON = {LOCK, disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
+_SKELETON = {disk.SCRATCH, _journal.JOURNAL, _journal.HEAD}
 # Either makes a folder a release, so that one which lost the other can still be verified.
 _BAG_FILES = ("bagit.txt", "tagmanifest-sha256.txt")
-_SOFTWARE = ("edges-archive", "numpy", "scipy", "astropy", "numba", "pyarrow", "duckdb")
+_SOFTWARE = (
+    "edges-archive",
+    "numpy",
+    "scipy",
+    "astropy",
+    "astropy-iers-data",
+    "numba",
+    "pyarrow",
+    "duckdb",
+)
 
 # Threads that share a store must not apply one record twice.
 _ADVANCING = threading.RLock()
@@ -52,7 +61,9 @@ class Store:
             read_marker(self.root)
         self.as_of = as_of
         self._state = State()
+        # The thread that holds the writer lock, and that lock.
         self._writer: int | None = None
+        self._lock = FileLock(self.root / LOCK)
 
     @property
     def archive_id(self) -> str:
@@ -93,7 +104,7 @@ class Store:
         if self._writer == threading.get_ident():
             yield
             return
-        with _lock(self.root):
+        with _lock(self.root) as self._lock:
             self._writer = threading.get_ident()
             try:
                 yield
@@ -121,8 +132,13 @@ class Store:
                 software=software or software_versions(),
                 entries=list(entries),
             )
+            self.require_lock()
             with _ADVANCING:
                 _journal.append(self.root, state, record)
+
+    def require_lock(self) -> None:
+        """Refuse to go on if the writer lock was lost, as it can be where there is no flock."""
+        self._lock.require_held()
 
     def require_format(self, version: int) -> None:
         """Raise the archive's format to ``version``, if it is lower, and tell the user.
@@ -144,12 +160,13 @@ class Store:
     def _create(self) -> None:
         if self.root.is_dir():
             self._refuse_used_folder()
+        _refuse_nesting(self.root)
         new_folders = sum(not path.exists() for path in (self.root, *self.root.parents))
         self.root.mkdir(parents=True, exist_ok=True)
         with _lock(self.root):
             if (self.root / MARKER).exists():
                 return
-            (self.root / _journal.JOURNAL).mkdir(exist_ok=True)
+            disk.make_folder(self.root, self.root / _journal.JOURNAL)
             _journal.write_head(self.root, State())
             for above in self.root.parents[: max(new_folders, 1)]:
                 disk.sync(above)
@@ -158,7 +175,8 @@ class Store:
 
     def _refuse_used_folder(self) -> None:
         used = _journal.last_listed(self.root)
-        foreign = {path.name for path in self.root.iterdir()} - _SKELETON
+        names = {path.name for path in self.root.iterdir()} - _SKELETON
+        foreign = [name for name in names if not is_lock_file(name, LOCK) and not is_litter(name)]
         # Looked at last, because another process may be creating the same archive.
         if (self.root / MARKER).exists():
             return
@@ -176,6 +194,12 @@ class Store:
                     raise DamageError(f"{path} is a symbolic link, which a release never holds")
 
 
+def _refuse_nesting(root: Path) -> None:
+    outer = enclosing_archive(root.parent)
+    if outer is not None:
+        raise ArchiveError(f"{root} is inside the archive {outer}; name a folder outside it")
+
+
 @functools.cache
 def software_versions() -> dict[str, str]:
     """Return the versions that could change a result."""
@@ -185,16 +209,12 @@ def software_versions() -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def _lock(root: Path) -> Iterator[None]:
-    import filelock  # slow to import, and readers never need it
-
-    lock = filelock.FileLock(root / LOCK)
+def _lock(root: Path) -> Iterator[FileLock]:
+    lock = FileLock(root / LOCK)
     try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        _log.warning("waiting for another command that is writing to %s", root)
-        lock.acquire()
-    try:
-        yield
+        if not lock.try_acquire():
+            _log.warning("waiting for another command that is writing to %s", root)
+            lock.acquire()
+        yield lock
     finally:
         lock.release()

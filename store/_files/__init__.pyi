@@ -9,6 +9,8 @@ from .blobs import put_blob as put_blob
 from .blobs import read_blob as read_blob
 from .disk import SCRATCH as SCRATCH
 from .disk import naming as naming
+from .lock import FileLock as FileLock
+from .lock import is_lock_file as is_lock_file
 from .output import check_output_path as check_output_path
 from .output import enclosing_archive as enclosing_archive
 from .output import whole_file as whole_file

@@ -62,6 +62,7 @@ from .reachability import label as label
 from .reachability import lineage_ids as lineage_ids
 from .reachability import needed_paths as needed_paths
 from .reachability import paths_of as paths_of
+from .reachability import runs_using as runs_using
 from .state import Event as Event
 from .state import InputBlob as InputBlob
 from .state import RunHeader as RunHeader

@@ -160,7 +160,7 @@ def settle(root: Path, state: State) -> None:
 
 def restore_head(root: Path, state: State) -> None:
     """Replace a damaged head. Its records must be durable first, or it could name a lost one."""
-    (root / JOURNAL).mkdir(exist_ok=True)
+    disk.make_folder(root, root / JOURNAL)
     disk.sync(root / JOURNAL)
     write_head(root, state)
 

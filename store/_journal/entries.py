@@ -186,7 +186,7 @@ class Season(_Frozen, frozen=True, kw_only=True):
     """The nights of a run that share their calibration inputs."""
 
     nights: list[str]
-    # JSON of the settings that differ from the recipe's, keyed by STEP.KEY.
+    # For each role, the settings that differ from the recipe's: JSON of {role: {STEP.KEY: value}}.
     settings: str
     # What was assigned in each role, such as {"receiver": "cal@1"}.
     sources: dict[str, str] = {}

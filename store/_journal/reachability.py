@@ -1,5 +1,6 @@
 """Which stored files each run depends on."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 from edges_archive.store._journal.entries import Product, Reading, Run
@@ -13,12 +14,29 @@ def label(run: Run) -> str:
 
 def lineage_ids(state: State, runs: Iterable[Run]) -> tuple[set[str], set[str]]:
     """Return the ids of every product and of every file behind these runs."""
-    return state.ancestry([p for run in runs for step in run.steps for p in step.products])
+    return state.ancestry(_listed(runs))
 
 
 def needed_paths(state: State, runs: Iterable[Run]) -> set[str]:
     """Return the stored files behind these runs."""
-    return _paths_behind(state, [p for run in runs for step in run.steps for p in step.products])
+    return _paths_behind(state, _listed(runs))
+
+
+def runs_using(state: State, file_ids: set[str]) -> list[str]:
+    """Return the labels of the run versions that have one of these raw files behind them."""
+    if not file_ids:
+        return []
+    made_from = defaultdict(list)
+    for product in state.products.values():
+        for item in product.inputs:
+            made_from[item].append(product.product_id)
+    touched = set(file_ids)
+    pending = list(file_ids)
+    while pending:
+        new = set(made_from[pending.pop()]) - touched
+        touched |= new
+        pending += new
+    return [label(run) for run in state.runs.values() if touched.intersection(_listed([run]))]
 
 
 def kept_paths(state: State) -> set[str]:
@@ -28,7 +46,7 @@ def kept_paths(state: State) -> set[str]:
     assigned. A file that has since grown is left out, as the newer one holds all its bytes.
     """
     assignments = state.assignments.values()
-    wanted = [p for run in state.runs.values() for step in run.steps for p in step.products]
+    wanted = _listed(state.runs.values())
     wanted += [one.product_id for one in assignments if one.product_id]
     wanted += [one.file_id for one in assignments if one.file_id]
     for earlier in state.superseded.values():
@@ -40,6 +58,11 @@ def kept_paths(state: State) -> set[str]:
 def paths_of(owners: Iterable[Product | Reading]) -> set[str]:
     """Return the paths of these products' and readings' files."""
     return {blob.path for owner in owners for blob in owner.blobs}
+
+
+def _listed(runs: Iterable[Run]) -> list[str]:
+    """Return the ids of the products that these runs list."""
+    return [product_id for run in runs for step in run.steps for product_id in step.products]
 
 
 def _paths_behind(state: State, ids: list[str]) -> set[str]:

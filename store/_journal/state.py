@@ -1,6 +1,6 @@
 """What the journal says exists, after replaying its records in order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from edges_archive.store._journal.entries import (
@@ -193,13 +193,25 @@ class State:
         """Yield a run's products in the order of its steps."""
         return (self.products[product_id] for step in run.steps for product_id in step.products)
 
-    def product_with_work_key(self, work_key: str) -> Product | None:
-        """Return the newest product with this work key whose files are all kept."""
-        for product_id in reversed(self._by_work_key.get(work_key, [])):
-            product = self.products[product_id]
-            if product.work_key == work_key and self.is_whole(product):
-                return product
-        return None
+    def find_products(self, product_ids: Iterable[str]) -> dict[str, Product]:
+        """Return those of these products that exist and have all their files."""
+        found = (self.products[key] for key in product_ids if key in self.products)
+        return {product.product_id: product for product in found if self.is_whole(product)}
+
+    def recent_work(self, step_id: str, night: str | None, most: int) -> list[Product]:
+        """Return a step's newest whole products for a night, one per work key, newest first."""
+        newest: dict[str, Product] = {}
+        for product in reversed(self.products.values()):
+            is_wanted = (product.step_id, product.night) == (step_id, night)
+            if is_wanted and product.work_key and self.is_whole(product):
+                newest.setdefault(product.work_key, product)
+        return list(newest.values())[:most]
+
+    def products_with_work_key(self, work_key: str, night: str | None, most: int) -> list[Product]:
+        """Return a night's oldest whole product with this work key, and its ``most`` newest."""
+        found = self.find_products(self._by_work_key.get(work_key, [])).values()
+        same = [p for p in found if (p.work_key, p.night) == (work_key, night)]
+        return same[:1] + same[1:][-most:]
 
     def ancestry(self, product_ids: list[str]) -> tuple[set[str], set[str]]:
         """Return the ids of these products with all behind them, and of the files behind them."""

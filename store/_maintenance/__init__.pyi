@@ -1,5 +1,7 @@
 from .clean import Cleaned as Cleaned
+from .clean import Spare as Spare
 from .clean import clean_store as clean_store
+from .clean import find_strays as find_strays
 from .clean import survey as survey
 from .retract import Retracted as Retracted
 from .retract import retract_files as retract_files
