@@ -18,6 +18,8 @@ from .spectra import _compact as _compact
 from .spectra import band_slice as band_slice
 from .spectra import read_only as read_only
 from .spectra import same_channels as same_channels
+from .units import HIGHEST_MHZ as HIGHEST_MHZ
+from .units import Band as Band
 from .units import Bools as Bools
 from .units import Complexes as Complexes
 from .units import Floats as Floats

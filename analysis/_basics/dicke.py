@@ -1,11 +1,10 @@
 """The compiled Dicke ratio: one pass over a spectrum, where numpy makes five."""
 
-import numba
-
 from edges_archive.analysis._basics.units import Floats
+from edges_archive.store._compiled import kernel
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def scaled_ratio(
     out: Floats, source: Floats, load: Floats, noise: Floats, scale: float, offset: float
 ) -> None:

@@ -9,6 +9,11 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Bools = NDArray[np.bool_]
 Times = NDArray[np.datetime64]
+# The lowest and highest frequency, in MHz.
+Band = tuple[float, float]
+
+# No spectrometer or survey here comes near 100 GHz, so a larger number was meant in Hz.
+HIGHEST_MHZ = 1e5
 
 _SUFFIXES = {"_mhz": "MHz", "_k": "K", "_deg": "deg", "_s": "s", "_ns": "ns", "_ps": "ps"}
 _SUFFIXES |= {"_ohm": "ohm", "_m": "m", "_hours": "h"}

@@ -97,7 +97,7 @@ def test_a_recipe_typed_on_windows_reads_the_same(tmp_path, encoding, newline):
         ({"beam.sky": 3}, "text in quotes"),
         ({"calibrate.receiver": "recever"}, "did you mean 'receiver'"),
         ({"antenna_s11.skip": True}, "needs 'antenna_s11'"),
-        ({"rfi.from_run": "other"}, "from_run is for"),
+        ({"dicke.from_run": "other"}, "from_run is for"),
         ({"dicke.view": "day_spectra"}, "needs spectra that a step has averaged"),
         ({"rfi.view": "final_spectra"}, "more than one step"),
         ({"dicke.across_nights": True}, "average each night first"),

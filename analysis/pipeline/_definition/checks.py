@@ -53,10 +53,13 @@ class Needs:
         The levels that it takes, from "power", "q", "approximate" and "calibrated". Empty for any.
     rows : {"cycle", "average"} or None
         What a row must be, or None for either.
+    model : bool
+        Whether the spectra must carry a smooth model, as `fit_model` gives them.
     """
 
     levels: tuple[Level, ...] = ()
     rows: RowKind | None = None
+    model: bool = False
 
 
 def check_needs(needs: Needs, facts: Facts) -> None:

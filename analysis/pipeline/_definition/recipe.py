@@ -1,4 +1,4 @@
-"""Recipes: reading their TOML, and changing them."""
+"""Recipes: assembling them from TOML, and changing them."""
 
 import copy
 import re
@@ -6,118 +6,163 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from edges_archive.analysis.pipeline._definition import settings as _settings
+from edges_archive.analysis.pipeline._definition.settings import REQUIRED, canonical
 from edges_archive.analysis.pipeline._definition.step import find_step
-from edges_archive.store._support import RecipeError, suggest
+from edges_archive.analysis.pipeline._definition.toml_tables import StepTable, read_toml
+from edges_archive.store._support import PLAIN_SPACES, RecipeError, suggest
 
 BUILT_IN = Path(__file__).with_name("recipes")
-SOURCES = ("integrations", "imported_nights")
+SOURCES = ("integrations", "imported_nights", "run_nights")
 SELECT = "select"
 SELECTION = "selection"
 
 _STEP_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
-_MOST_BYTES = 1 << 22
+_SIDES: tuple[Literal["after", "before"], ...] = ("after", "before")
 _DEEPEST_INCLUDE = 16
 
 
 @dataclass
 class Recipe:
-    """A selection and steps in order. Each step is its TOML table, with ``step`` filled in."""
+    """A selection, and steps in order.
+
+    ``unplaced`` names the steps that were added to another recipe without ``after`` or
+    ``before``. They stand last until the plan finds them a better place. ``overrides`` has the keys
+    that the user changed in each step, so that the plan can say if one is never used.
+    """
 
     name: str
     description: str = ""
     source: str | None = None
     where: list[str] = field(default_factory=list)
-    steps: dict[str, dict[str, Any]] = field(default_factory=dict)
+    steps: dict[str, Any] = field(default_factory=dict)
+    unplaced: list[str] = field(default_factory=list)
+    overrides: dict[str, list[str]] = field(default_factory=dict)
 
     def changed(
         self,
         where: str | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, object] | None = None,
         skip: Iterable[str] = (),
     ) -> "Recipe":
         """Return a copy with a further cut, ``STEP.KEY`` settings, and steps left out."""
         recipe = copy.deepcopy(self)
-        by_step: dict[str, dict[str, Any]] = {}
+        keys_by_step: dict[str, dict[str, object]] = {}
         for dotted, value in (settings or {}).items():
             name, _, key = dotted.partition(".")
             if not key:
                 raise RecipeError(
                     f"a setting is named STEP.KEY, such as rfi.threshold, not {name!r}"
                 )
-            by_step.setdefault(name, {})[key] = value
-        for name, keys in by_step.items():
+            keys_by_step.setdefault(name, {})[key] = value
+        for name, keys in keys_by_step.items():
             recipe._set(name, keys)
-        for name in [skip] if isinstance(skip, str) else skip:
-            recipe._known(name)["skip"] = True
-        if where and not recipe.source:
-            raise RecipeError(
-                f"recipe {self.name} selects no nights, so --where has nothing to cut"
-            )
-        recipe.where += [where] if where else []
+        if isinstance(skip, str):
+            skip = [skip]
+        for name in skip:
+            recipe._table_of(name)["skip"] = True
+        if where:
+            if not recipe.source:
+                raise RecipeError(
+                    f"recipe {self.name} selects no nights, so --where has nothing to cut"
+                )
+            recipe.where.append(where.translate(PLAIN_SPACES))
         return recipe
 
-    def _set(self, name: str, keys: dict[str, Any]) -> None:
+    def move(self, name: str, side: Literal["after", "before"], other: object) -> None:
+        """Put a step directly after or before another."""
+        table = self.steps.pop(name)
+        self._table_of(other)
+        position = list(self.steps).index(str(other))
+        if side == "after":
+            position += 1
+        items = list(self.steps.items())
+        items.insert(position, (name, table))
+        self.steps = dict(items)
+        if name in self.unplaced:
+            self.unplaced.remove(name)
+
+    def _set(self, name: str, keys: Mapping[str, object]) -> None:
+        """Apply the ``--set`` options that name one step."""
         if name == SELECT:
             self._select(keys, f"--set {SELECT}")
             return
-        if "step" not in keys:
-            if name not in self.steps and keys.keys() & {"after", "before"}:
+        if name not in self.steps and "step" not in keys:
+            if keys.keys() & set(_SIDES):
                 raise RecipeError(f"to add the step {name!r}, also --set {name}.step=FUNCTION")
-            self._known(name)
-        self._merge(name, {key: value for key, value in keys.items() if "." not in key})
-        for dotted in (key for key in keys if "." in key):
-            first, *inner, last = dotted.split(".")
-            table = self.steps[name]
-            declared = find_step(table["step"]).settings.get(first)
-            if first not in table and declared and declared.default is not _settings.REQUIRED:
-                table[first] = _settings.canonical(declared.default) or {}
-            for key in (first, *inner):
-                table[key] = _settings.canonical(table.get(key, {}))
-                table = table[key]
-                if not isinstance(table, dict):
-                    raise RecipeError(f"{name}.{key} is not a table, so has no key {last!r}")
-            table[last] = keys[dotted]
+            self._table_of(name)
+        self._merge(name, {key: keys[key] for key in keys if "." not in key}, is_addition=True)
+        self._note_overrides(name, keys)
+        for key, value in keys.items():
+            if "." in key:
+                self._set_nested(name, key, value)
 
-    def _known(self, name: Any) -> dict[str, Any]:
+    def _note_overrides(self, name: str, keys: Iterable[str]) -> None:
+        self.overrides.setdefault(name, []).extend(key for key in keys if key not in _SIDES)
+
+    def _set_nested(self, name: str, dotted: str, value: object) -> None:
+        """Change one key of a setting that is a table, and keep its other keys."""
+        first, *inner, last = dotted.split(".")
+        table: dict[str, object] = self.steps[name]
+        declared = find_step(self.steps[name].function).settings.get(first)
+        if first not in table and declared and declared.default is not REQUIRED:
+            table[first] = canonical(declared.default) or {}
+        for key in (first, *inner):
+            nested = canonical(table.get(key, {}))
+            if not isinstance(nested, dict):
+                raise RecipeError(f"{name}.{key} is not a table, so has no key {last!r}")
+            table[key] = nested
+            table = nested
+        table[last] = value
+
+    def _table_of(self, name: object) -> StepTable:
         if not isinstance(name, str) or name not in self.steps:
             raise RecipeError(
                 f"recipe {self.name} has no step {name!r}; {suggest(str(name), self.steps)}"
             )
         return self.steps[name]
 
-    def _select(self, table: Mapping[str, Any], label: str) -> None:
-        for key in table.keys() - {"from", "where"}:
-            raise RecipeError(f"{label} has no key {key!r}; {suggest(key, ('from', 'where'))}")
-        source = table.get("from", self.source or SOURCES[0])
+    def _select(self, table: Mapping[str, object], label: str) -> None:
+        for key in table:
+            if key not in ("from", "where"):
+                raise RecipeError(f"{label} has no key {key!r}; {suggest(key, ('from', 'where'))}")
+        source = str(table.get("from", self.source or SOURCES[0]))
         if source not in SOURCES:
             raise RecipeError(
-                f"{label}: nothing to select from {source!r}; {suggest(str(source), SOURCES)}"
+                f"{label}: nothing to select from {source!r}; {suggest(source, SOURCES)}"
             )
+        # The cuts on one source mean nothing for another.
         where = table.get("where", self.where if source == self.source else [])
-        self.source, self.where = source, list(where) if isinstance(where, list) else [where]
-        if not all(isinstance(cut, str) for cut in self.where):
+        cuts = where if isinstance(where, list) else [where]
+        if not all(isinstance(cut, str) for cut in cuts):
             raise RecipeError(f"{label}: where must be SQL in quotes")
+        self.source = source
+        self.where = [str(cut).translate(PLAIN_SPACES) for cut in cuts]
 
-    def _merge(self, name: str, table: Mapping[str, Any]) -> None:
+    def _merge(self, name: str, keys: Mapping[str, object], *, is_addition: bool) -> None:
         """Add a step, or change the one of that name."""
         if not _STEP_NAME.fullmatch(name) or name == SELECTION:
             raise RecipeError(f"{name!r} cannot name a step: use letters, digits and _")
-        table, old = dict(table), self.steps.get(name, {"step": name})
-        if not isinstance(table.get("step", ""), str):
+        if is_addition and name not in self.steps:
+            self.unplaced.append(name)
+        table = self.steps.get(name, StepTable(step=name))
+        function = keys.get("step", table.function)
+        if not isinstance(function, str):
             raise RecipeError(f"{name}.step must be a step function's name in quotes")
-        if table.get("step", old["step"]) != old["step"]:
-            old = {key: old[key] for key in ("view",) if key in old}
-        place = {key: table.pop(key) for key in ("after", "before") if key in table}
-        self.steps[name] = old | table
-        for side, other in place.items():
-            moved = self.steps.pop(name)
-            self._known(other)
-            items = list(self.steps.items())
-            items.insert(list(self.steps).index(other) + (side == "after"), (name, moved))
-            self.steps = dict(items)
+        if function != table.function:
+            # Another function has other settings.
+            table = StepTable({key: table[key] for key in table if key == "view"})
+        table.update({key: value for key, value in keys.items() if key not in _SIDES})
+        self.steps[name] = table
+        for side in _SIDES:
+            if side in keys:
+                self.move(name, side, keys[side])
+        order = list(self.steps)
+        if "after" in keys and order.index(name) < order.index(str(keys["after"])):
+            raise RecipeError(
+                f"step {name} cannot go both after {keys['after']} and before {keys['before']}"
+            )
 
 
 def built_in_recipes() -> list[str]:
@@ -127,8 +172,10 @@ def built_in_recipes() -> list[str]:
 
 def load_recipe(recipe: str | Path, folder: Path = Path(), depth: int = 0) -> Recipe:
     """Return a built-in recipe, or the one in a TOML file."""
-    is_ours = isinstance(recipe, str) and recipe in built_in_recipes()
-    path = BUILT_IN / f"{recipe}.toml" if is_ours else folder / recipe
+    if isinstance(recipe, str) and recipe in built_in_recipes():
+        path = BUILT_IN / f"{recipe}.toml"
+    else:
+        path = folder / recipe
     if not path.is_file():
         raise RecipeError(
             f"{str(recipe)!r} is neither a file nor a built-in recipe; "
@@ -147,46 +194,20 @@ def parse_recipe(name: str, text: str) -> Recipe:
         raise RecipeError(f"the recipe of {name} is not TOML: {error}") from None
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """Read TOML as any editor may have saved it."""
-    with path.open("rb") as stream:
-        data = stream.read(_MOST_BYTES + 1)
-    if len(data) > _MOST_BYTES:
-        raise RecipeError(f"{path} is over {_MOST_BYTES >> 20} MiB, too large to be a recipe")
-    wide = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else None
-    wide = wide or {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0))
-    try:
-        text = data.decode(wide or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        curly = "; it has curly quotes, which TOML does not take" if "\u201c" in text else ""
-        raise RecipeError(f"{path} is not TOML: {error}{curly}") from None
-
-
-def parse_value(text: str) -> Any:
-    """Return the value of ``--set``: TOML if it reads as that, or else the text itself."""
-    # TOML would take an EDGES stamp, such as 2022_319_14, for a number.
-    if re.fullmatch(r"(19|20)\d\d_\d{3}(_\d\d)*", text):
-        return text
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
-
-
 def _assemble(
-    name: str, document: dict[str, Any], label: str, folder: Path | None, depth: int
+    name: str, document: dict[str, object], label: str, folder: Path | None, depth: int
 ) -> Recipe:
-    def included(other: Any) -> Recipe:
+    """Build a recipe from a TOML document. ``label`` names the document in errors."""
+
+    def included(other: object) -> Recipe:
         if folder is None or not isinstance(other, str):
             raise RecipeError(f"{label} cannot include {other!r}")
         return load_recipe(other, folder, depth + 1)
 
-    recipe = included(document.pop("include")) if "include" in document else Recipe(name)
-    recipe.name, recipe.description = name, str(document.pop("description", ""))
+    extends_another = "include" in document
+    recipe = included(document.pop("include")) if extends_another else Recipe(name)
+    recipe.name = name
+    recipe.description = str(document.pop("description", ""))
     for key, table in document.items():
         if not isinstance(table, dict):
             raise RecipeError(
@@ -202,7 +223,9 @@ def _assemble(
                     raise RecipeError(f"{label}: [{key}] brings a second step named {inner!r}")
                 recipe.steps[inner] = keys
         else:
-            recipe._merge(key, table)
+            recipe._merge(key, table, is_addition=extends_another)
+            if extends_another and folder != BUILT_IN and not table.get("skip"):
+                recipe._note_overrides(key, table)
     if not recipe.steps:
         raise RecipeError(f"{label} has no steps")
     return recipe

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from edges_archive.analysis._basics import plain_by_name
+from edges_archive.analysis._basics import HIGHEST_MHZ, plain_by_name
 from edges_archive.analysis.pipeline._definition.checks import warn
 from edges_archive.store._support import suggest
 
@@ -24,6 +24,10 @@ class Setting:
     name: str
     type: Any
     default: Any
+
+    def is_default(self, value: object) -> bool:
+        """Say whether a value is the one that the setting has when it is not given."""
+        return self.default is not REQUIRED and canonical(value) == canonical(self.default)
 
 
 class Settings(dict[str, Any]):
@@ -40,7 +44,7 @@ def settings_of(function: Callable[..., Any]) -> dict[str, Setting]:
     }
 
 
-def check(declared: Mapping[str, Setting], given: Mapping[str, object]) -> Settings:
+def checked_settings(declared: Mapping[str, Setting], given: Mapping[str, object]) -> Settings:
     """Return every setting as its declared type, with defaults filled in."""
     for key in given:
         if key not in declared:
@@ -58,6 +62,81 @@ def check(declared: Mapping[str, Setting], given: Mapping[str, object]) -> Setti
     return checked
 
 
+def _cleaned(name: str, kind: Any, value: object) -> object:
+    """Read "none" as None. Refuse NaN, and the unknown keys that msgspec would silently drop."""
+    if isinstance(value, float) and math.isnan(value):
+        raise ValueError(f"{name} must be a number, not nan")
+    if value == "none" and type(None) in typing.get_args(kind):
+        return None
+    record = _dataclass_in(kind)
+    if isinstance(value, list):
+        return [_cleaned(name, record, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if record:
+        hints = typing.get_type_hints(record)
+        known = [field.name for field in dataclasses.fields(record)]
+        for key in value:
+            if key not in known:
+                raise ValueError(f"{name} has no key {key!r}; {suggest(key, known)}")
+        return {key: _cleaned(f"{name}.{key}", hints[key], item) for key, item in value.items()}
+    for option in (kind, *typing.get_args(kind)):
+        if typing.get_origin(option) is dict:
+            inner = typing.get_args(option)[1]
+            return {key: _cleaned(f"{name}.{key}", inner, item) for key, item in value.items()}
+    return value
+
+
+def _dataclass_in(kind: Any) -> Any:
+    """Return the dataclass that a type allows, alone or in a list, or None."""
+    if dataclasses.is_dataclass(kind):
+        return kind
+    if typing.get_origin(kind) in (dict, Mapping):
+        return None
+    for inner in typing.get_args(kind):
+        if found := _dataclass_in(inner):
+            return found
+    return None
+
+
+def _cause(error: Exception, setting: Setting) -> str:
+    """Say why msgspec refused a value, listing the choices if there are only a few."""
+    if typing.get_origin(setting.type) is typing.Literal:
+        return f"choose from {_choices(setting.type)}"
+    if "enum value" in str(error) and " - at " not in str(error):
+        for option in typing.get_args(setting.type):
+            if typing.get_origin(option) is typing.Literal:
+                return f"choose from {_choices(option)}, or a value of another form"
+    text = str(error).replace("`", "").replace("$", setting.name)
+    return text[:1].lower() + text[1:]
+
+
+def _choices(literal: Any) -> str:
+    return ", ".join(map(repr, typing.get_args(literal)))
+
+
+def check_units(name: str, value: object) -> None:
+    """Refuse a canonical setting whose size shows that it is in another unit than its name's."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            check_units(f"{name}.{key}", item)
+        return
+    values = value if isinstance(value, list) else [value]
+    numbers = [item for item in values if isinstance(item, int | float)]
+    if len(numbers) < len(values):
+        if isinstance(value, list):
+            for item in value:
+                check_units(name, item)
+        return
+    too_high = [number for number in numbers if HIGHEST_MHZ < number < math.inf]
+    if name.endswith("_mhz") and too_high:
+        doubt = f"{name} has {too_high[0]:g}, far outside the data of any antenna; give MHz, not Hz"
+        # A range may be left open by a huge upper end.
+        if min(numbers) > HIGHEST_MHZ:
+            raise ValueError(doubt)
+        warn(doubt)
+
+
 def warn_of_unused(
     declared: Mapping[str, Setting], settings: Settings, reasons: Mapping[str, str]
 ) -> None:
@@ -67,10 +146,9 @@ def warn_of_unused(
     a record, such as a linear model, lists its own in a method ``unused_fields``.
     """
     for name, value in settings.items():
-        default = declared[name].default
         if name not in reasons:
-            _warn_of_unused_fields(name, value, default)
-        elif default is REQUIRED or canonical(value) != canonical(default):
+            _warn_of_unused_fields(name, value, declared[name].default)
+        elif not declared[name].is_default(value):
             warn(f"{name} has no effect {reasons[name]}; leave it out")
 
 
@@ -85,69 +163,54 @@ def _warn_of_unused_fields(path: str, value: object, default: object) -> None:
     for field in dataclasses.fields(value):
         inner = getattr(value, field.name)
         # Changing one key of a table keeps the others, which the user then never gave.
-        inherited = getattr(default, field.name, field.default)
+        inherited = getattr(default, field.name, _default_of(field))
         if field.name not in reasons:
             _warn_of_unused_fields(f"{path}.{field.name}", inner, inherited)
-        elif inner not in (field.default, inherited):
+        elif inner not in (_default_of(field), inherited):
             warn(f"{path}.{field.name} has no effect {reasons[field.name]}; leave it out")
 
 
-def canonical(value: Any) -> Any:
-    """Return a setting as plain lists, dicts, numbers and text."""
+def canonical(value: object) -> Any:
+    """Return a setting as plain lists, dicts, numbers and text.
+
+    A dataclass's field with ``metadata={"added": True}`` is left out while it has its default, so
+    that adding one changes no product's id.
+    """
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        table = {}
+        for field in dataclasses.fields(value):
+            item = canonical(getattr(value, field.name))
+            if not field.metadata.get("added") or item != canonical(_default_of(field)):
+                table[field.name] = item
+        return table
+    if isinstance(value, list | tuple):
+        return [canonical(item) for item in value]
+    if isinstance(value, dict) and all(type(key) is str for key in value):
+        return {key: canonical(item) for key, item in value.items()}
+    if isinstance(value, set | frozenset):
+        # A set's order differs from one process to the next.
+        return sorted((canonical(item) for item in value), key=repr)
     try:
-        return _lists(msgspec.to_builtins(value, str_keys=True))
+        plain = msgspec.to_builtins(value, str_keys=True)
     except TypeError:
         raise ValueError(f"{value!r} cannot be a setting: TOML cannot spell it") from None
+    if isinstance(plain, dict | list | tuple):
+        return canonical(plain)
+    return plain
 
 
-def _lists(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _lists(item) for key, item in value.items()}
-    return [_lists(item) for item in value] if isinstance(value, list | tuple) else value
+def _default_of(field: dataclasses.Field[Any]) -> object:
+    if field.default_factory is not dataclasses.MISSING:
+        return field.default_factory()
+    return field.default
 
 
-def for_toml(value: Any) -> Any:
+def for_toml(value: object) -> Any:
     """Return a canonical setting as TOML can spell it, which is without null."""
     if isinstance(value, dict):
         return {key: for_toml(item) for key, item in value.items()}
     if isinstance(value, list):
         return [for_toml(item) for item in value]
-    return "none" if value is None else value
-
-
-def _cleaned(name: str, kind: Any, value: Any) -> Any:
-    """Read "none"; refuse NaN, and the unknown keys that msgspec would silently drop."""
-    if isinstance(value, float) and math.isnan(value):
-        raise ValueError(f"{name} must be a number, not nan")
-    if value == "none" and type(None) in typing.get_args(kind):
-        return None
-    if isinstance(value, list):
-        return [_cleaned(name, _dataclass_in(kind), item) for item in value]
-    if isinstance(value, dict) and (record := _dataclass_in(kind)):
-        hints = typing.get_type_hints(record)
-        known = [field.name for field in dataclasses.fields(record)]
-        for key in value.keys() - set(known):
-            raise ValueError(f"{name} has no key {key!r}; {suggest(key, known)}")
-        return {key: _cleaned(f"{name}.{key}", hints[key], item) for key, item in value.items()}
-    if isinstance(value, dict) and typing.get_origin(kind) is dict:
-        inner = typing.get_args(kind)[1]
-        return {key: _cleaned(f"{name}.{key}", inner, item) for key, item in value.items()}
+    if value is None:
+        return "none"
     return value
-
-
-def _dataclass_in(kind: Any) -> Any:
-    if dataclasses.is_dataclass(kind):
-        return kind
-    if typing.get_origin(kind) in (dict, Mapping):
-        return None
-    return next(filter(None, map(_dataclass_in, typing.get_args(kind))), None)
-
-
-def _cause(error: Exception, setting: Setting) -> str:
-    options = (setting.type, *typing.get_args(setting.type))
-    for kind in (kind for kind in options if typing.get_origin(kind) is typing.Literal):
-        if kind is setting.type or ("enum value" in str(error) and " - at " not in str(error)):
-            other = "" if kind is setting.type else ", or a value of another form"
-            return "choose from " + ", ".join(map(repr, typing.get_args(kind))) + other
-    text = str(error).replace("`", "").replace("$", setting.name)
-    return text[:1].lower() + text[1:]

@@ -1,79 +1,60 @@
 """What a step is: a plain function whose signature declares its inputs and settings."""
 
+import copy
 import dataclasses
 import functools
-import importlib
 import inspect
-import itertools
 import logging
-import types
-import typing
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal, overload
 
 import numpy as np
 
-from edges_archive.analysis import Spectra, Stamp
-from edges_archive.analysis._basics import Bools, Facts, Floats
-from edges_archive.analysis.pipeline._definition import settings as _settings
+from edges_archive.analysis import Facts, Spectra, Stamp
+from edges_archive.analysis._basics import Band, Bools, Floats
+from edges_archive.analysis.pipeline._definition import built_in
 from edges_archive.analysis.pipeline._definition.checks import (
     Needs,
     check_needs,
     collecting_warnings,
     warn,
 )
-from edges_archive.analysis.pipeline._definition.cycles import Cycles
-from edges_archive.analysis.pipeline._definition.inputs import File, TracedTables
-from edges_archive.analysis.pipeline._definition.plugin_version import source_hash
-from edges_archive.analysis.pipeline._definition.settings import Settings
+from edges_archive.analysis.pipeline._definition.inputs import TracedTables, file_ids_in, inputs_of
+from edges_archive.analysis.pipeline._definition.output import Gives, Output, as_output, given_by
+from edges_archive.analysis.pipeline._definition.plugin_files import plugin_error
+from edges_archive.analysis.pipeline._definition.plugin_version import step_hash
+from edges_archive.analysis.pipeline._definition.settings import (
+    Settings,
+    canonical,
+    check_units,
+    checked_settings,
+    settings_of,
+    warn_of_unused,
+)
+from edges_archive.analysis.pipeline._definition.toml_tables import StepTable
 from edges_archive.store._files import to_arrow, to_columns
-from edges_archive.store._support import ArchiveError, RecipeError, one_line, suggest
+from edges_archive.store._support import ArchiveError, RecipeError, suggest
 
-Band = tuple[float, float]
-Reads = Literal["all", "none"] | Callable[[Mapping[str, Any]], Band | None]
+Reads = Literal["all", "none"] | Callable[[Settings], Band | None]
 
 REGISTRY: dict[str, "Step"] = {}
 ENTRY_POINTS = "edges_archive.steps"
-_OURS = "edges_archive."
 
 _log = logging.getLogger("edges_archive")
 
 
-@dataclass(frozen=True)
-class Output:
-    """Everything that a step can return, for when spectra, flags or tables alone will not do.
-
-    ``flags`` mark values of ``spectra`` (or of the input, if that is unchanged) and are stored
-    under the step's name. ``notes`` are a few plain values kept in the journal.
-    """
-
-    spectra: Spectra | None = None
-    flags: Bools | None = None
-    tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    notes: Mapping[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Input:
-    """A positional parameter of a step. ``default`` is the SQL that finds files or cycles."""
-
-    name: str
-    kind: Literal["role", "file", "files", "cycles"]
-    optional: bool
-    default: str = ""
-
-
 class Step:
-    """A function that recipes can name. Calling it on ``Spectra`` records it in their history."""
+    """A function that recipes can name. Calling it on ``Spectra`` records it in their history.
+
+    Make one with the decorator ``step``, whose docstring explains the options.
+    """
 
     def __init__(
         self,
         function: Callable[..., Any],
         *,
         name: str | None = None,
-        version: str = "1",
+        version: str | Callable[..., str] = "1",
         provides: str | None = None,
         judge: Callable[..., Any] | None = None,
         reads: Reads = "all",
@@ -84,71 +65,201 @@ class Step:
         needs: Needs | None = None,
         changes: Callable[[Facts, Settings], Facts] | None = None,
         corrects: str | None = None,
-        looks_ahead: Callable[[list[dict[str, Any]]], dict[str, Any]] | None = None,
+        gives: Gives | None = None,
+        added: Iterable[str] = (),
+        earlier: Mapping[str, Callable[..., Any]] | None = None,
+        looks_ahead: Callable[[list[StepTable]], Mapping[str, object]] | None = None,
+        adds_steps: Callable[..., Mapping[str, Mapping[str, object]]] | None = None,
     ) -> None:
         functools.update_wrapper(self, function)
-        self.function, self.judge, self.check = function, judge, check
-        self.looks_ahead = looks_ahead
-        self.unused = unused
-        self.needs, self.changes, self.corrects = needs, changes, corrects
+        self.function = function
         self.name = name or function.__name__
-        self.provides, self.reads = provides, reads
-        self.elementwise, self.across_nights = elementwise, across_nights
-        self.is_plugin = not (function.__module__ or "").startswith(_OURS)
-        self.version = f"{version}+{source_hash(function, judge)}" if self.is_plugin else version
-        self.inputs = _inputs_of(function)
-        self.own_settings = _settings.settings_of(function)
-        self.verdict_settings = _settings.settings_of(judge) if judge else {}
-        self.settings = self.own_settings | self.verdict_settings
-        judged = len(inspect.signature(judge).parameters) if judge else 0
-        self.judge_sees_rows = judged - len(self.verdict_settings) > 1
+        self.provides = provides
+        self.judge = judge
+        self.reads = reads
+        self.elementwise = elementwise
+        self.across_nights = across_nights
+        self.check = check
+        self.unused = unused
+        self.needs = needs
+        self.changes = changes
+        self.corrects = corrects
+        self.gives = gives or ("flags" if judge else given_by(function))
+        self.added = tuple(added)
+        self.earlier = dict(earlier or {})
+        self.looks_ahead = looks_ahead
+        self.adds_steps = adds_steps
+        self.is_plugin = not (function.__module__ or "").startswith("edges_archive.")
+        self._declared_version = version
+        self._pinned_version: str | None = None
+
+        self.inputs = inputs_of(function)
         first = self.inputs[0].name if self.inputs else None
-        self.takes_spectra, self.reduces = first in ("spectra", "chunks"), first == "chunks"
+        self.takes_spectra = first in ("spectra", "chunks")
+        self.reduces = first == "chunks"
+        self.own_settings = settings_of(function)
+        self.verdict_settings = settings_of(judge) if judge else {}
+        self.settings = self.own_settings | self.verdict_settings
+        self.judge_sees_rows = judge is not None and _positional_count(judge) > 1
 
     def __repr__(self) -> str:
         return f"<Step {self.name}, version {self.version}>"
 
+    def __get__(self, instance: object, owner: type | None = None) -> "Step":
+        # With this method, help() takes a step for a function, and shows its signature.
+        return self
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A plug-in travels to workers whole, since they may not be able to import it.
-        return super().__reduce_ex__(protocol) if self.is_plugin else (find_step, (self.name,))
+        if self.is_plugin:
+            return super().__reduce_ex__(protocol)
+        return _built_in_at, (self.name, self._pinned_version)
 
-    def __call__(self, *inputs: Any, **given: Any) -> Any:
+    @property
+    def __signature__(self) -> inspect.Signature:
+        """The function's signature, with a filter's thresholds, and what a call may leave out."""
+        parameters = list(inspect.signature(self.function).parameters.values())
+        for position in reversed(range(len(self.inputs))):
+            if not self.inputs[position].optional:
+                break
+            parameters[position] = parameters[position].replace(default=None)
+        if self.judge:
+            of_judge = inspect.signature(self.judge).parameters
+            parameters += [
+                of_judge[key] for key in self.verdict_settings if key not in self.own_settings
+            ]
+        return inspect.Signature(parameters)
+
+    @property
+    def version(self) -> str:
+        """The version in a plan, or else that of the step with its default settings."""
+        if self._pinned_version is not None:
+            return self._pinned_version
+        defaults = Settings({name: setting.default for name, setting in self.settings.items()})
+        return self._version_for(defaults, Facts())
+
+    def pinned(self, settings: Settings, facts: Facts) -> "Step":
+        """Return a copy that keeps the version that it has at this moment, for this use."""
+        return self.at_version(self._version_for(settings, facts))
+
+    def at_version(self, version: str) -> "Step":
+        """Return a copy with a fixed version, and with that version's function if it is kept."""
+        pinned = copy.copy(self) if self.is_plugin else object.__new__(Step)
+        pinned.__dict__.update(self.__dict__)
+        pinned._pinned_version = version
+        if version in self.earlier:
+            pinned.function = self.earlier[version]
+        return pinned
+
+    def _version_for(self, settings: Settings, facts: Facts) -> str:
+        declared = self._declared_version
+        if not callable(declared):
+            version = str(declared)
+        elif _positional_count(declared) > 1:
+            version = declared(settings, facts)
+        else:
+            version = declared(settings)
+        if not self.is_plugin:
+            return version
+        # Worked out at each use, since a notebook may have changed what the function reads.
+        options = {
+            "reads": self.reads,
+            "elementwise": self.elementwise,
+            "changes": self.changes,
+            "corrects": self.corrects,
+        }
+        return f"{version}+{step_hash(self.function, self.judge, options, settings)}"
+
+    def __call__(self, *inputs: Any, **keywords: Any) -> Any:
         """Apply the step. The result is ``Spectra`` if it makes or flags any, or else tables."""
-        used = _file_ids(inputs)
-        history = [item.history for item in inputs if isinstance(item, Spectra | TracedTables)]
         try:
             with collecting_warnings() as warnings:
-                settings = self.checked(given)
-            if self.reduces:
-                blocks = [inputs[0]] if isinstance(inputs[0], Spectra) else inputs[0]
-                inputs = (_noting_history(blocks, history), *inputs[1:])
-            output = self.apply(self.name, inputs, settings)
+                result = self._call_in_notebook(inputs, keywords)
         except ArchiveError:
             raise
         except ValueError as error:
             raise RecipeError(f"step {self.name}: {error}") from error
-        for warning in dict.fromkeys([*warnings, *output.warnings]):
+        for warning in warnings:
             _log.warning("step %s: %s", self.name, warning)
-        earlier = [
-            stamp for i, one in enumerate(history) if one not in history[:i] for stamp in one
-        ]
-        stamps = (*earlier, Stamp(self.name, self.version, _settings.canonical(settings), used))
+        return result
+
+    def _call_in_notebook(
+        self, positional: tuple[object, ...], keywords: dict[str, object]
+    ) -> Spectra | TracedTables:
+        inputs = self._inputs_from(positional, keywords)
+        names = [spec.name for spec in self.inputs]
+        settings = self.checked({key: keywords[key] for key in keywords if key not in names})
+        file_ids = file_ids_in(inputs)
+        histories = [one.history for one in inputs if isinstance(one, Spectra | TracedTables)]
+        facts = Facts()
+        if self.takes_spectra and isinstance(inputs[0], Spectra):
+            facts = inputs[0].facts
+            if self.reduces:
+                inputs[0] = [inputs[0]]
+        if self.reduces:
+            inputs[0] = _noting_histories(inputs[0], histories)
+        output = self.apply(self.name, inputs, settings)
+        for warning in output.warnings:
+            warn(warning)
+
+        stamps: list[Stamp] = []
+        for position, history in enumerate(histories):
+            if history not in histories[:position]:
+                stamps += history
+        version = self._version_for(settings, facts)
+        stamps.append(Stamp(self.name, version, self.recorded(settings), file_ids))
         if output.spectra is not None:
             return output.spectra.replace(history=stamps)
-        tables = TracedTables({n: to_columns(to_arrow(n, c)) for n, c in output.tables.items()})
-        tables.history = stamps
+        tables = TracedTables()
+        for name, columns in output.tables.items():
+            tables[name] = to_columns(to_arrow(name, columns))
+        tables.history = tuple(stamps)
         return tables
+
+    def _inputs_from(
+        self, positional: tuple[object, ...], keywords: dict[str, object]
+    ) -> list[Any]:
+        """Return a call's inputs in order, whether they came by position or by name."""
+        if len(positional) > len(self.inputs):
+            raise ValueError(
+                f"it takes {len(self.inputs)} inputs and was given {len(positional)}; give its "
+                "settings by name"
+            )
+        inputs = list(positional)
+        for position, spec in enumerate(self.inputs):
+            if position < len(positional):
+                if spec.name in keywords:
+                    raise ValueError(f"the input {spec.name!r} was given twice")
+            elif spec.name in keywords or spec.optional:
+                inputs.append(keywords.get(spec.name))
+            else:
+                raise ValueError(f"it needs the input {spec.name!r}")
+        if self.takes_spectra and not isinstance(inputs[0], Spectra):
+            is_stream = isinstance(inputs[0], Iterable) and not isinstance(inputs[0], Mapping)
+            if not (self.reduces and is_stream):
+                raise ValueError(f"it takes Spectra, not {_what_it_is(inputs[0])}")
+        return inputs
 
     def checked(self, given: Mapping[str, object]) -> Settings:
         """Return all settings in their declared types, refusing those that make no sense."""
-        settings = _settings.check(self.settings, given)
+        settings = checked_settings(self.settings, given)
+        if not self.is_plugin:
+            for name, value in settings.items():
+                check_units(name, canonical(value))
         if self.check:
             self.check(settings)
-        reasons = self.unused(settings) if self.unused else {}
-        _settings.warn_of_unused(self.settings, settings, reasons)
+        warn_of_unused(self.settings, settings, self.unused(settings) if self.unused else {})
         return settings
 
-    def facts_after(self, facts: Facts, settings: Mapping[str, Any]) -> Facts:
+    def recorded(self, settings: Mapping[str, object]) -> dict[str, object]:
+        """Return settings as ids and the journal hold them: an added one only if it is changed."""
+        return {
+            name: canonical(value)
+            for name, value in settings.items()
+            if name not in self.added or not self.settings[name].is_default(value)
+        }
+
+    def facts_after(self, facts: Facts, settings: Settings) -> Facts:
         """Return what spectra are after this step, refusing those that it cannot take."""
         if self.needs:
             check_needs(self.needs, facts)
@@ -156,54 +267,59 @@ class Step:
             facts = facts.corrected(self.corrects)
             if not facts.corrections_known:
                 warn(
-                    f"the spectra come from another program, which may have corrected them for "
+                    "the spectra come from another program, which may have corrected them for "
                     f"{self.corrects} already; if it did, skip this step"
                 )
         if self.changes:
-            facts = self.changes(facts, Settings(settings))
+            facts = self.changes(facts, settings)
         return facts
 
-    def band(self, settings: Mapping[str, Any]) -> Band | Literal["all", "none"]:
+    def band(self, settings: Settings) -> Band | Literal["all", "none"]:
         """Return the channels that the step looks at."""
-        return (self.reads(settings) or "all") if callable(self.reads) else self.reads
+        if callable(self.reads):
+            return self.reads(settings) or "all"
+        return self.reads
 
-    def apply(self, name: str, inputs: Iterable[Any], settings: Mapping[str, Any]) -> Output:
-        """Call the function, and put what it flags into its spectra under ``name``."""
+    def apply(self, name: str, inputs: Iterable[Any], settings: Settings) -> Output:
+        """Call the function. Its spectra get their new facts, and its flags under ``name``."""
         inputs = list(inputs)
+        before = after = Facts()
         with collecting_warnings() as warnings:
-            before = self._first_facts(inputs)
-            after = self.facts_after(before, settings) if self.takes_spectra else before
-            output = self._apply(name, inputs, settings)
+            if self.reduces:
+                before, inputs[0] = _facts_of_first(inputs[0])
+            elif self.takes_spectra:
+                before = inputs[0].facts
+            if self.takes_spectra:
+                after = self.facts_after(before, settings)
+            if self.judge:
+                output = self._filter(name, inputs, settings)
+            else:
+                output = self._transform(name, inputs, settings)
         spectra = output.spectra
         if spectra is not None and after != before:
             # A correction that only its file can name is added by the function itself.
             corrections = dict.fromkeys((*after.corrections, *spectra.facts.corrections))
             spectra = spectra.replace(facts=after.replace(corrections=tuple(corrections)))
+        elif spectra is not None and spectra.facts == Facts() != before:
+            # A plug-in built new spectra. What was done to its input was done to these too.
+            spectra = spectra.replace(facts=_inherited(before, spectra))
         return dataclasses.replace(output, spectra=spectra, warnings=[*warnings, *output.warnings])
 
-    def _first_facts(self, inputs: list[Any]) -> Facts:
-        """Return the facts of the first input. A reducer's first chunk is read, and put back."""
-        if self.reduces:
-            chunks = iter(inputs[0])
-            first = list(itertools.islice(chunks, 1))
-            inputs[0] = itertools.chain(first, chunks)
-            return first[0].facts if first else Facts()
-        return inputs[0].facts if self.takes_spectra else Facts()
+    def _filter(self, name: str, inputs: list[Any], settings: Settings) -> Output:
+        spectra = inputs[0]
+        statistic, flagged = self.verdict(self.measure(inputs, settings), spectra, settings)
+        aux = {**spectra.aux, f"{name}_statistic": statistic}
+        return Output(spectra.with_flags(name, flagged[:, None]).replace(aux=aux))
 
-    def _apply(self, name: str, inputs: list[Any], settings: Mapping[str, Any]) -> Output:
-        if self.judge:
-            statistic, flagged = self.verdict(self.measure(inputs, settings), inputs[0], settings)
-            aux = {**inputs[0].aux, f"{name}_statistic": statistic}
-            return Output(inputs[0].with_flags(name, flagged[:, None]).replace(aux=aux))
-        output = _as_output(self._call(inputs, settings))
+    def _transform(self, name: str, inputs: list[Any], settings: Settings) -> Output:
+        output = as_output(self._call(inputs, settings))
         if output.flags is None:
             return output
         spectra = inputs[0] if output.spectra is None else output.spectra
         flags = np.broadcast_to(output.flags, spectra.data.shape)
-        spectra = spectra.with_flags(name, flags)
-        return Output(spectra, flags, output.tables, output.notes, output.warnings)
+        return dataclasses.replace(output, spectra=spectra.with_flags(name, flags), flags=flags)
 
-    def measure(self, inputs: list[Any], settings: Mapping[str, Any]) -> Floats:
+    def measure(self, inputs: list[Any], settings: Settings) -> Floats:
         """Return a filter's value for each row."""
         self.facts_after(inputs[0].facts, settings)
         values = np.asarray(self._call(inputs, settings), float)
@@ -211,108 +327,167 @@ class Step:
             raise ValueError(f"a filter must return a value per row, not shape {values.shape}")
         return values
 
-    def verdict(
-        self, measure: Floats, rows: Spectra, settings: Mapping[str, Any]
-    ) -> tuple[Floats, Bools]:
+    def verdict(self, measure: Floats, rows: Spectra, settings: Settings) -> tuple[Floats, Bools]:
         """Return a filter's statistic for each row, and which rows it rejects."""
         assert self.judge
         own = {key: settings[key] for key in self.verdict_settings}
         with np.errstate(invalid="ignore"):
-            result = self.judge(*(measure, rows)[: 1 + self.judge_sees_rows], **own)
-        statistic, flagged = result if isinstance(result, tuple) else (measure, result)
+            if self.judge_sees_rows:
+                result = self.judge(measure, rows, **own)
+            else:
+                result = self.judge(measure, **own)
+        if isinstance(result, tuple):
+            statistic, flagged = result
+        else:
+            statistic, flagged = measure, result
+        statistic = np.asarray(statistic, float)
         # A row that could not be measured is not known to be clean.
-        return np.asarray(statistic, float), np.asarray(flagged, bool) | np.isnan(statistic)
+        return statistic, np.asarray(flagged, bool) | np.isnan(statistic)
 
-    def _call(self, inputs: list[Any], settings: Mapping[str, Any]) -> Any:
+    def _call(self, inputs: list[Any], settings: Settings) -> object:
         absent = [None for spec in self.inputs[len(inputs) :] if spec.optional]
         return self.function(*inputs, *absent, **{key: settings[key] for key in self.own_settings})
 
 
-@typing.overload
+@overload
 def step(function: Callable[..., Any], /) -> Step: ...
-@typing.overload
+@overload
 def step(**options: Any) -> Callable[[Callable[..., Any]], Step]: ...
 def step(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """Make a function a step that recipes can name, and that stamps the history of spectra.
 
-    Positional parameters are inputs, and keyword-only ones are settings. The options are ``name``,
-    ``version``, ``judge``, ``reads``, ``elementwise``, ``across_nights``, ``provides``, ``check``
-    and ``looks_ahead``; the manual's page on Python explains them.
+    Its positional parameters are inputs, and its keyword-only ones are settings.
+
+    Parameters
+    ----------
+    function : callable, optional
+        The function. Leave it out to give options, as in ``@step(elementwise=True)``.
+    **options
+        Any of these:
+
+        - ``name``, ``version``: by default the function's name, and "1".
+        - ``judge``: makes a filter. It takes the function's value for each row, and returns
+          which rows to reject.
+        - ``reads``: "none", or a function from the settings to the band that is needed, in MHz.
+        - ``elementwise``: each value depends only on its own cycle and channel.
+        - ``across_nights``: the step takes all nights at once.
+        - ``provides``: the role that its tables play for later steps.
+        - ``needs``: a `Needs`, which says what spectra it takes.
+        - ``changes``: a function from the `Facts` and settings to the facts after the step.
+        - ``corrects``: the name of a correction, which is then refused a second time.
+        - ``check``: raises ValueError for settings that make no sense.
+        - ``unused``: a function from the settings to those that have no effect, each with why.
+        - ``gives``: "spectra", "flags" or "tables", if the return annotation does not say.
+        - ``added``: settings that are newer than the version, and at their default change no id.
+        - ``earlier``: the functions of older versions, with which old runs are reproduced.
+        - ``looks_ahead``: works out settings from the tables of the later steps.
+        - ``adds_steps``: returns the recipe's tables with the steps that this one implies.
+
+    Returns
+    -------
+    callable
+        The step, which can be called like the function.
+
+    Raises
+    ------
+    RecipeError
+        If a built-in step has the name.
+
+    Examples
+    --------
+    >>> from edges_archive import Spectra, step
+    >>> @step(elementwise=True)
+    ... def warmer(spectra, *, offset_k: float = 1.0):
+    ...     return spectra.replace(data=spectra.data + offset_k)
+    >>> warmer(Spectra([70, 80], [300, 200]), offset_k=2).data
+    array([[302., 202.]])
     """
 
     def register(function: Callable[..., Any]) -> Step:
         made = Step(function, **options)
-        if made.is_plugin:
-            from edges_archive.analysis.pipeline import steps
-
-            if made.name in steps.__all__:
-                raise RecipeError(f"{made.name!r} is a built-in step; give yours another name")
+        if made.is_plugin and made.name in built_in.NAMES:
+            raise RecipeError(f"{made.name!r} is a built-in step; give yours another name")
         REGISTRY[made.name] = made
         return made
 
     return register(function) if function else register
 
 
+def known_step(name: str) -> Step | None:
+    """Return a built-in step or a plug-in that is already loaded, or None."""
+    if name in built_in.NAMES:
+        return built_in.load(name)
+    if name not in REGISTRY:
+        built_in.load_all()
+    return REGISTRY.get(name)
+
+
 def find_step(name: str) -> Step:
     """Return a built-in step, one made with ``step``, or one that an installed package offers."""
-    importlib.import_module("edges_archive.analysis.pipeline.steps")
-    if name in REGISTRY:
-        return REGISTRY[name]
+    if known := known_step(name):
+        return known
     from importlib.metadata import entry_points
 
     offered = entry_points(group=ENTRY_POINTS)
     if name not in offered.names:
-        nearest = suggest(name, {*REGISTRY, *offered.names})
+        nearest = suggest(name, {*built_in.NAMES, *REGISTRY, *offered.names})
         raise RecipeError(f"no step function {name!r} (your own need --plugin FILE.py); {nearest}")
     try:
         found = offered[name].load()
+        if not isinstance(found, Step):
+            found = Step(found, name=name)
     except Exception as error:
         raise RecipeError(
-            f"the plug-in step {name!r} cannot be loaded: {one_line(error)}"
+            f"the plug-in step {name!r} cannot be loaded: {plugin_error(error)}"
         ) from error
-    return REGISTRY.setdefault(name, found if isinstance(found, Step) else Step(found, name=name))
+    return REGISTRY.setdefault(name, found)
 
 
-def _as_output(result: Any) -> Output:
-    if isinstance(result, Output):
-        return result
-    if isinstance(result, Spectra):
-        return Output(result)
-    if isinstance(result, np.ndarray) and result.dtype == bool:
-        return Output(flags=result)
-    if isinstance(result, Mapping):
-        return Output(tables=result)
-    raise ValueError(
-        f"a step returns Spectra, a boolean mask, a dict of tables or an Output, not "
-        f"{type(result).__name__}; a filter needs a judge"
+def _built_in_at(name: str, version: str | None) -> Step:
+    found = find_step(name)
+    return found if version is None else found.at_version(version)
+
+
+def _positional_count(function: Callable[..., Any]) -> int:
+    parameters = inspect.signature(function).parameters.values()
+    return sum(parameter.kind is not parameter.KEYWORD_ONLY for parameter in parameters)
+
+
+def _what_it_is(value: object) -> str:
+    return "tables" if isinstance(value, TracedTables) else type(value).__name__
+
+
+def _inherited(before: Facts, made: Spectra) -> Facts:
+    """Return what still holds of spectra that a plug-in built from others."""
+    rows = before.rows if before.rows == "average" else made.facts.rows
+    return made.facts.replace(
+        level="calibrated" if before.level == "calibrated" else "unknown",
+        corrections=before.corrections,
+        corrections_known=before.corrections_known,
+        rows=rows,
     )
 
 
-def _inputs_of(function: Callable[..., Any]) -> list[Input]:
-    hints = typing.get_type_hints(function, include_extras=True)
-    inputs = []
-    for name, parameter in inspect.signature(function).parameters.items():
-        if parameter.kind is parameter.KEYWORD_ONLY:
-            continue
-        hint, sql = hints.get(name, Any), ""
-        if typing.get_origin(hint) is typing.Annotated:
-            hint, sql = typing.get_args(hint)[:2]
-        is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
-        options = typing.get_args(hint) if is_union else (hint,)
-        kinds: dict[Any, Any] = {File: "file", list[File]: "files", Cycles: "cycles"}
-        kind: Any = next((kinds[option] for option in options if option in kinds), "role")
-        inputs.append(Input(name, kind, type(None) in options, sql))
-    return inputs
+def _facts_of_first(chunks: Iterable[Spectra]) -> tuple[Facts, Iterator[Spectra]]:
+    """Return the facts of a stream's first chunk, and the whole stream."""
+    rest = iter(chunks)
+    waiting = [next(rest, None)]
+    if waiting[0] is None:
+        return Facts(), rest
+
+    def whole() -> Iterator[Any]:
+        yield waiting.pop()  # popped, so that its memory is freed with the reducer's reference
+        yield from rest
+
+    return waiting[0].facts, whole()
 
 
-def _file_ids(inputs: Iterable[Any]) -> tuple[str, ...]:
-    items = [one for item in inputs for one in (item if isinstance(item, list) else [item])]
-    lab = (i for item in items if isinstance(item, Cycles) for i in item.rows.aux["file_id"])
-    return tuple(dict.fromkeys((*(one.file_id for one in items if isinstance(one, File)), *lab)))
-
-
-def _noting_history(blocks: Iterable[Spectra], seen: list[tuple[Stamp, ...]]) -> Iterable[Spectra]:
+def _noting_histories(
+    blocks: Iterable[Spectra], seen: list[tuple[Stamp, ...]]
+) -> Iterator[Spectra]:
     for block in blocks:
+        if not isinstance(block, Spectra):
+            raise ValueError(f"it takes Spectra, not {_what_it_is(block)}")
         if block.history not in seen:
             seen.append(block.history)
         yield block

@@ -1,23 +1,14 @@
 """The built-in steps. Each can be named in a recipe, or called on ``Spectra`` in a notebook."""
 
-import importlib
-import pkgutil
+import lazy_loader
 
-from edges_archive.analysis.pipeline._definition import REGISTRY, Step
 from edges_archive.store._support import suggest
 
-for _module in pkgutil.walk_packages(__path__, f"{__name__}."):
-    importlib.import_module(_module.name)
-
-_BUILT_IN = {name: found for name, found in REGISTRY.items() if not found.is_plugin}
-__all__ = sorted(_BUILT_IN)
+# The steps are listed in __init__.pyi, which editors read too.
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
-def __getattr__(name: str) -> Step:
-    if name not in _BUILT_IN:
-        raise AttributeError(f"no built-in step {name!r}; {suggest(name, _BUILT_IN)}")
-    return _BUILT_IN[name]
-
-
-def __dir__() -> list[str]:
-    return list(_BUILT_IN)
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"no built-in step {name!r}; {suggest(name, __all__)}")
+    return _load(name)

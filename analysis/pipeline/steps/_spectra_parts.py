@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from edges_archive.analysis import Spectra
+from edges_archive.analysis._basics import Band as Band
 from edges_archive.analysis._basics import Bools, Floats, _compact
 from edges_archive.analysis.averaging import Weighting, weights
 from edges_archive.analysis.pipeline import Settings as Settings
-
-Band = tuple[float, float]
 
 # Other pipelines print whole seconds.
 SAME_TIME = np.timedelta64(1, "s")
