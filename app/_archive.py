@@ -776,12 +776,15 @@ class Archive:
         return _bundle.build_release(self._store, _listed(runs), about, Path(out), raw, progress)
 
     def release_import(self, folder: PathLike, *, progress: Progress | None = None) -> Imported:
-        """Check a release, and add its files, products and runs. Nothing of ours is replaced.
+        """Check a release or another archive, and add its files, products and runs.
+
+        Nothing here is replaced. Only a copy of this very archive also brings its corrections
+        and retractions.
 
         Parameters
         ----------
         folder : str or path
-            The release.
+            The release, or the other archive.
         progress : callable, optional
             Called as ``progress(what, done, total)``.
 
@@ -795,9 +798,9 @@ class Archive:
         DamageError
             If the release is not intact.
         """
-        _bundle.require_intact(Path(folder), progress)
+        source = _bundle.open_source(Path(folder), progress)
         with self._writing():
-            return _bundle.import_release(self._store, Path(folder), progress)
+            return _bundle.import_release(self._store, source, progress)
 
     @staticmethod
     def release_verify(folder: PathLike, *, progress: Progress | None = None) -> Verdict:

@@ -104,14 +104,14 @@ def publish(
 @release.command("import", epilog="Example: edges-archive release import archive b18-1.0")
 def import_(
     archive: Annotated[Path, typer.Argument(metavar="ARCHIVE", help="Made if need be.")],
-    folder: Folder,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A release, or another archive.")],
 ) -> None:
-    """Bring a release into an archive of your own, to run variations on it."""
-    from edges_archive.release._bundle import require_intact
+    """Bring a release into an archive of your own, or merge another archive into it."""
+    from edges_archive.release._bundle import open_source
 
     with progress_bar() as progress:
         if not (archive / "journal").is_dir():
             # Checked once more, so that a refused release leaves no empty archive behind.
-            require_intact(folder, progress)
+            open_source(folder, progress)
         result = open_archive(archive, create=True).release_import(folder, progress=progress)
     print(result)

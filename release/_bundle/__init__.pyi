@@ -19,6 +19,7 @@ from ._citation import without_blanks as without_blanks
 from ._contents import raw_blobs as raw_blobs
 from ._import import Imported as Imported
 from ._import import import_release as import_release
+from ._import import open_source as open_source
 from ._layout import FRONT_PAGE as FRONT_PAGE
 from ._layout import README as README
 from ._layout import SPECTRA as SPECTRA

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from edges_archive.release._bundle._layout import DOCUMENTS
 from edges_archive.release._bundle._metadata import SUMMARY, Summary
 from edges_archive.store import Store
-from edges_archive.store._support import ArchiveError, DamageError, Progress, file_sha256
+from edges_archive.store._support import ArchiveError, DamageError, Progress, file_sha256, is_litter
 
 PAYLOAD = "data"
 DECLARATION = "bagit.txt"
@@ -19,17 +20,30 @@ TAG_MANIFEST = "tagmanifest-sha256.txt"
 DECLARATION_BYTES = b"BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
 _LINE = re.compile(r"([0-9a-f]{64})  ([^\r\n]+)\n")
 _SHOWN = 3
+_TOP_LEVEL = {DECLARATION, INFO, MANIFEST, TAG_MANIFEST, SUMMARY, *DOCUMENTS}
+_PROGRAM_SUFFIXES = (".py", ".pyc", ".pyw", ".pth", ".so", ".pyd", ".dll", ".dylib", ".duckdbrc")
 
 
 @dataclass
 class Verdict:
-    """How a folder differs from its manifests. Paths are relative to ``folder``."""
+    """How a release differs from its manifests.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        The release. The other paths are relative to it.
+    missing, changed : list of str
+        Files that the manifests list, and that are absent or have another hash.
+    extra : list of str
+        Files that the manifests do not list, or that no build writes.
+    intact : dict of str to str
+        The SHA-256 of each file that is as listed.
+    """
 
     folder: Path
     missing: list[str] = field(default_factory=list)
     extra: list[str] = field(default_factory=list)
     changed: list[str] = field(default_factory=list)
-    # The SHA-256 of each file that is as listed.
     intact: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
@@ -89,19 +103,21 @@ def verify_release(folder: Path, progress: Progress | None = None) -> Verdict:
         if found.get(name) is not None:
             listed |= _read_manifest(folder, name, verdict)
     verdict.missing = sorted({*listed, DECLARATION, MANIFEST, TAG_MANIFEST, SUMMARY} - found.keys())
-    total, done = sum(size or 0 for size in found.values()), 0
+    total_bytes = sum(size or 0 for size in found.values())
+    done_bytes = 0
     for path, size in found.items():
-        if path not in listed and path != TAG_MANIFEST:
-            # With its manifest gone, nothing can be said about a file.
-            verdict.extra += [path] if found.get(manifest_of(path)) is not None else []
-        elif size is not None and (sha256 := file_sha256(folder / path)) == listed.get(
-            path, sha256
-        ):
-            verdict.intact[path] = sha256
-        elif path not in verdict.changed:
-            verdict.changed.append(path)
+        if path not in listed and is_litter(path):
+            pass
+        elif not _is_written_by_a_build(path):
+            verdict.extra.append(path)
+        elif path in listed or path == TAG_MANIFEST:
+            _check_file(verdict, path, is_plain=size is not None, expected=listed.get(path))
+        elif found.get(manifest_of(path)) is not None:
+            # With its manifest gone, nothing could be said about the file.
+            verdict.extra.append(path)
+        done_bytes += size or 0
         if progress:
-            progress("checking", done := done + (size or 0), total)
+            progress("checking", done_bytes, total_bytes)
     if verdict.ok:
         _compare_with_journal(verdict)
     return verdict
@@ -115,6 +131,24 @@ def require_intact(folder: Path, progress: Progress | None = None) -> dict[str, 
         more = f"; 'release verify' lists {len(lines) - _SHOWN} more" if lines[_SHOWN:] else ""
         raise DamageError(f"{folder} is not intact ({', '.join(lines[:_SHOWN])}){more}")
     return verdict.intact
+
+
+def _is_written_by_a_build(path: str) -> bool:
+    """Whoever adds a file can list it in the manifests too, so being listed proves nothing."""
+    if path.startswith(f"{PAYLOAD}/"):
+        return not path.lower().endswith(_PROGRAM_SUFFIXES)
+    return path in _TOP_LEVEL
+
+
+def _check_file(verdict: Verdict, path: str, *, is_plain: bool, expected: str | None) -> None:
+    """Note a file as intact or changed. Nothing lists the tag manifest, so it expects nothing."""
+    if is_plain:
+        sha256 = file_sha256(verdict.folder / path)
+        if expected in (None, sha256):
+            verdict.intact[path] = sha256
+            return
+    if path not in verdict.changed:
+        verdict.changed.append(path)
 
 
 def _walk(folder: Path) -> Iterator[tuple[str, int | None]]:

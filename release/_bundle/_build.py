@@ -12,9 +12,9 @@ import msgspec
 from edges_archive import catalog
 from edges_archive.analysis.pipeline._definition import SELECT
 from edges_archive.release._bundle import _bag
+from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
-from edges_archive.release._bundle._contents import label, needed_records
-from edges_archive.release._bundle._copy import copy_blob
+from edges_archive.release._bundle._contents import needed_records
 from edges_archive.release._bundle._layout import FRONT_PAGE, INPUT_FILES, PROVENANCE, README
 from edges_archive.release._bundle._metadata import Metadata, Summary
 from edges_archive.release._bundle._provenance import input_files_csv, provenance
@@ -22,7 +22,7 @@ from edges_archive.release._bundle._readme import readme
 from edges_archive.release._bundle._results import write_results
 from edges_archive.release._report import render_report
 from edges_archive.store import Store, _journal, write_marker
-from edges_archive.store._files import disk
+from edges_archive.store._files import check_output_path, copy_blob, enclosing_archive, disk
 from edges_archive.store._journal import Record, Run, State
 from edges_archive.store._support import (
     ArchiveError,
@@ -30,6 +30,7 @@ from edges_archive.store._support import (
     SelectionError,
     counted,
     file_sha256,
+    is_litter,
 )
 
 # Marks a work folder as ours, and keeps two builds apart.
@@ -61,7 +62,7 @@ def build_release(
     source = store.state()
     runs = sorted({label(run): run for run in map(source.find_run, names)}.values(), key=label)
     target = out.resolve()
-    _check_place(store, out, target)
+    _check_place(out, target)
     records = needed_records(store.root, source, runs, raw)
     with _work_folder(target) as bag:
         root = bag / _bag.PAYLOAD
@@ -73,16 +74,18 @@ def build_release(
     return Built(out, tuple(map(label, runs)), len(sizes), sum(sizes), len(listed))
 
 
-def _check_place(store: Store, out: Path, target: Path) -> None:
-    home = store.root.parent if store.is_release else store.root
-    if target.is_relative_to(home):
-        raise ArchiveError(f"{out} is inside the archive; name a folder outside it")
+def _check_place(out: Path, target: Path) -> None:
+    # Building the same release again in its own folder is allowed, and changes nothing.
+    if enclosing_archive(target) != target:
+        check_output_path(out)
     if _is_taken(target) and not (target / _bag.TAG_MANIFEST).is_file():
         raise ArchiveError(f"{out} exists and is not empty; name a new folder")
 
 
 def _is_taken(target: Path) -> bool:
-    return target.exists() and (not target.is_dir() or any(target.iterdir()))
+    return target.exists() and (
+        not target.is_dir() or any(not is_litter(path.name) for path in target.iterdir())
+    )
 
 
 @contextlib.contextmanager
@@ -91,7 +94,8 @@ def _work_folder(target: Path) -> Iterator[Path]:
     import filelock
 
     work = target.with_name(f".{target.name}.building")
-    if work.exists() and {path.name for path in work.iterdir()} - {_LOCK, "bag"}:
+    found = {path.name for path in work.glob("*") if not is_litter(path.name)}
+    if found - {_LOCK, "bag"}:
         raise ArchiveError(f"{work} is in the way; move it")
     (work / "bag" / _bag.PAYLOAD).mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(work / _LOCK)
@@ -133,7 +137,8 @@ def _write_archive(
         _journal.append(root, state, chained)
     # A commit only warns if it cannot note the head.
     _journal.write_head(root, state)
-    write_marker(root, hashlib.sha256(state.head_sha256.encode()).hexdigest()[:32])
+    release_id = hashlib.sha256(state.head_sha256.encode()).hexdigest()[:32]
+    write_marker(root, release_id, state.format_version)
     catalog.rebuild(root, state)
     return state
 
@@ -186,6 +191,6 @@ def _move_into_place(bag: Path, out: Path, target: Path, tags: dict[str, bytes])
         for folder in (*sorted(path for path in bag.rglob("*") if path.is_dir()), bag):
             disk.sync(folder)
         if target.exists():
-            target.rmdir()
+            shutil.rmtree(target)
         disk.move_into_place(bag, target)
     disk.sync(target.parent)

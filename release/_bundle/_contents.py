@@ -1,18 +1,21 @@
 """The part of an archive's journal that some runs need."""
 
 import logging
+import math
 import re
-import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from edges_archive.catalog import WEATHER
+from edges_archive.release._bundle._borrowing import product_ids, reading_ids, with_lenders
 from edges_archive.store._files import read_table
 from edges_archive.store._journal import (
+    Assignment,
     Blob,
     Entry,
+    ManualFlag,
     Occurrence,
     Omission,
     Product,
@@ -22,6 +25,8 @@ from edges_archive.store._journal import (
     Run,
     State,
     StepRecord,
+    Supersession,
+    Withdrawal,
 )
 from edges_archive.store._support import ArchiveError
 
@@ -32,11 +37,6 @@ _FIELD_LOGS = ("weather", "thermal_log", "temperature_log")
 _READS_LOGS = re.compile("|".join(["sensors", *(name for name, _, _ in WEATHER.values())]), re.I)
 
 _log = logging.getLogger("edges_archive")
-
-
-def label(run: Run) -> str:
-    """Return the name of one version of a run."""
-    return f"{run.run}@{run.version}"
 
 
 def raw_blobs(root: Path, reading: Reading) -> list[Blob]:
@@ -50,8 +50,10 @@ def raw_blobs(root: Path, reading: Reading) -> list[Blob]:
 def needed_records(root: Path, state: State, named: list[Run], raw: bool) -> list[Record]:
     """Return the commits behind these runs, cut down to what they need, in order."""
     needs = _Needs(root, state, named, raw)
-    records = (replace(r, entries=list(needs.entries_of(r))) for r in state.records)
-    return [record for record in records if record.entries]
+    cut_down = (replace(r, entries=list(needs.entries_of(r))) for r in state.records)
+    records = [record for record in cut_down if record.entries]
+    records[-1].entries.extend(needs.supersessions)
+    return records
 
 
 class _Needs:
@@ -59,14 +61,17 @@ class _Needs:
 
     def __init__(self, root: Path, state: State, named: list[Run], raw: bool) -> None:
         self.state = state
-        runs = _with_sources(state, named)
+        runs = with_lenders(state, named)
         self.runs = {(run.run, run.version) for run in runs}
         self.products, file_ids = state.ancestry([p for run in runs for p in product_ids(run)])
         self.steps = {state.products[product_id].step_id for product_id in self.products}
         self.readings = _readings(state, runs, file_ids)
         self.file_ids = {reading.file_id for reading in self.readings.values()}
         self.places = _places(state, runs, self.file_ids)
-        self.retractions = _retractions(state, self.file_ids)
+        self.retractions = _retractions(state, self.places)
+        self.supersessions = _supersessions(state, self.places)
+        self.flag_ids = {bound.flag.flag_id for run in runs for bound in run.bindings.flags}
+        self.assignment_ids = self._assignments_used(runs)
         self.omitted = self._omitted(root, raw)
         self.current: dict[str, str] = {}
 
@@ -92,10 +97,24 @@ class _Needs:
             case Occurrence():
                 return self.places.pop((entry.file_id, entry.path), None)
             case Run() if (entry.run, entry.version) in self.runs:
+                return self.state.runs[entry.run, entry.version]
+            case Retraction(file_id=str(file_id)) if entry == self.retractions.get(file_id):
+                return replace(entry, path=None)
+            case ManualFlag() | Withdrawal() if entry.flag_id in self.flag_ids:
                 return entry
-            case Retraction() if entry is self.retractions.get(entry.file_id):
+            case Assignment() | Withdrawal() if entry.assignment_id in self.assignment_ids:
                 return entry
         return None
+
+    def _assignments_used(self, runs: list[Run]) -> set[str]:
+        seasons = [season for run in runs for season in run.bindings.seasons]
+        sources = {source for season in seasons for source in season.sources.values()}
+        return {
+            assignment.assignment_id
+            for assignment in self.state.all_assignments.values()
+            if assignment.source in sources
+            if assignment.product_id in self.products or assignment.file_id in self.file_ids
+        }
 
     def _reading(self, reading: Reading) -> Reading | None:
         if self.current.get(reading.file_id) == reading.reading_id:
@@ -120,41 +139,6 @@ class _Needs:
         return absent if raw else absent | dict.fromkeys(left_out - kept, LEFT_OUT)
 
 
-def reading_ids(run: Run) -> set[str]:
-    """Return the readings that a run's predicates matched."""
-    files = {file.reading_id for found in run.bindings.files.values() for file in found}
-    return files | {rows.reading_id for found in run.bindings.rows.values() for rows in found}
-
-
-def product_ids(run: Run) -> list[str]:
-    """Return the products that a run made or borrowed."""
-    return [*(p for step in run.steps for p in step.products), *run.bindings.products.values()]
-
-
-def _with_sources(state: State, named: list[Run]) -> list[Run]:
-    """Add the runs that these take a calibration from, so that their recipes still resolve."""
-    runs = list(named)
-    for run in runs:
-        names = {text.partition("@")[0] for text in sources_of(run).values()}
-        until = state.born[run.run, run.version].sequence
-        for product_id in run.bindings.products.values():
-            owners = [
-                other
-                for key, other in state.runs.items()
-                if other.run in names and state.born[key].sequence < until
-                if product_id in product_ids(other)
-            ]
-            pinned = [other for other in owners if label(other) in sources_of(run).values()]
-            runs += [other for other in (pinned or owners)[-1:] if other not in runs]
-    return runs
-
-
-def sources_of(run: Run) -> dict[str, str]:
-    """Return the run that each step takes its result from, for the steps that do."""
-    tables = tomllib.loads(run.recipe_toml).items()
-    return {k: str(v["from_run"]) for k, v in tables if isinstance(v, dict) and "from_run" in v}
-
-
 def _readings(state: State, runs: list[Run], file_ids: set[str]) -> dict[str, Reading]:
     used = {reading_id for run in runs for reading_id in reading_ids(run)}
     if any(_READS_LOGS.search(run.recipe_toml) for run in runs):
@@ -175,20 +159,52 @@ def _places(state: State, runs: list[Run], file_ids: set[str]) -> dict[tuple[str
         for entry in record.entries:
             if isinstance(entry, Occurrence) and entry.file_id in file_ids:
                 if record.sequence <= until or entry.file_id not in placed:
-                    places[entry.file_id, entry.path] = entry
+                    # Where it was on the maker's disk stays private, and no container goes in.
+                    places[entry.file_id, entry.path] = replace(entry, places=[], container="")
                 placed.add(entry.file_id)
     return places
 
 
-def _retractions(state: State, file_ids: set[str]) -> dict[str | None, Retraction]:
-    """A release does not hide that one of its inputs was withdrawn."""
-    found: dict[str | None, Retraction] = {
-        entry.file_id: entry
-        for record in state.records
-        for entry in record.entries
-        if isinstance(entry, Retraction) and entry.file_id in file_ids
-        if entry.file_id not in state.files
+def _retractions(state: State, places: Iterable[tuple[str, str]]) -> dict[str, Retraction]:
+    """Return the retraction of each withdrawn input, which a release does not hide."""
+    withdrawn = {
+        file_id
+        for file_id, path in places
+        if (file_id, path) in state.retracted and file_id not in state.files
     }
+    found = {}
+    for event in state.events:
+        if isinstance(event.entry, Retraction) and event.entry.file_id in withdrawn:
+            found[str(event.entry.file_id)] = event.entry
     for file_id, entry in found.items():
         _log.warning("these runs used file %s, which was retracted: %s", file_id, entry.reason)
+    return found
+
+
+def _supersessions(state: State, places: Iterable[tuple[str, str]]) -> list[Supersession]:
+    """Return the entries that leave each path of the release with one current content.
+
+    A superseded file stays current in a release that has nothing newer at its path, so that its
+    runs can still be varied.
+    """
+    by_path: dict[str, list[str]] = {}
+    for file_id, path in places:
+        if (file_id, path) not in state.retracted:
+            by_path.setdefault(path, []).append(file_id)
+
+    def replaced_at(file_id: str, path: str) -> float:
+        old = state.superseded.get((file_id, path))
+        return old.commit.sequence if old else math.inf
+
+    found = []
+    for path, file_ids in by_path.items():
+        _, newest = max((replaced_at(file_id, path), file_id) for file_id in file_ids)
+        for file_id in file_ids:
+            if (file_id, path) not in state.superseded:
+                continue
+            _log.warning("these runs used an earlier version of %s than the archive now has", path)
+            if file_id != newest:
+                found.append(
+                    Supersession(file_id=file_id, path=path, by_file_id=newest, cause="corrected")
+                )
     return found

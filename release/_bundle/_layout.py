@@ -2,6 +2,7 @@
 
 README = "README.md"
 FRONT_PAGE = "index.html"
+DOCUMENTS = (README, FRONT_PAGE, "LICENSE", "CITATION.cff", "datacite.json")
 # Inside the payload, so that the payload manifest covers them.
 SPECTRA = "spectra"
 RECIPES = "recipes"

@@ -9,8 +9,8 @@ import jinja2
 import pyarrow.parquet as pq
 
 from edges_archive.catalog import relations
+from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._citation import citation_line, markdown
-from edges_archive.release._bundle._contents import label
 from edges_archive.release._bundle._metadata import LICENSES, Summary
 from edges_archive.release._bundle._provenance import input_files
 from edges_archive.release._bundle._results import recipe_path

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from edges_archive.catalog import Catalog, literal
-from edges_archive.release._bundle._contents import label
+from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._layout import RECIPES, SPECTRA
 from edges_archive.release._export import write_csv, write_fits
 from edges_archive.store._files import disk

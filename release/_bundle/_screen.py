@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from edges_archive.analysis.pipeline._execution import check_run_name
 from edges_archive.catalog import Catalog
-from edges_archive.release._bundle._contents import product_ids, reading_ids
+from edges_archive.release._bundle._borrowing import product_ids, reading_ids
 from edges_archive.store import Store
 from edges_archive.store._files import ORIGINALS, arrow_schema, blob_path
 from edges_archive.store._journal import Blob, Occurrence, Product, Reading, State
@@ -31,7 +31,8 @@ def screen(release: Store) -> None:
     except (ValueError, KeyError, pa.ArrowException, duckdb.Error) as error:
         fault = one_line(error)[:300]
     if fault:
-        raise DamageError(f"{release.root.parent} cannot be imported: {fault}")
+        folder = release.root.parent if release.is_release else release.root
+        raise DamageError(f"{folder} cannot be imported: {fault}")
 
 
 def _faults(release: Store, state: State) -> Iterator[str]:

@@ -14,12 +14,12 @@ import jinja2
 from markupsafe import Markup
 
 from edges_archive.release import figures
-from edges_archive.release._export import whole_file
 from edges_archive.release._report._holdings import archive_chapter
 from edges_archive.release._report._parts import Snapshot, inline_svg
 from edges_archive.release._report._run import run_chapter
 from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, encoded, parse_night
 from edges_archive.store import Store
+from edges_archive.store._files import check_output_path, whole_file
 from edges_archive.store._journal import Run
 from edges_archive.store._support import ArchiveError, SelectionError
 
@@ -62,8 +62,7 @@ def write_report(
         raise ArchiveError(f"{out}: name the file .html, or .png, .pdf or .svg for one figure")
     if out.is_dir():
         raise ArchiveError(f"{out} is a folder; name a file")
-    if store.is_release and out.resolve().is_relative_to(store.root.parent):
-        raise ArchiveError(f"{out} is inside the release, which must not change")
+    check_output_path(out)
     if form in _PAGES:
         content = render_report(store, [] if run is None else [run], night=night).encode()
     else:

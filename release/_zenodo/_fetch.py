@@ -37,6 +37,7 @@ from edges_archive.store._support import (
     SelectionError,
     TransferError,
     counted,
+    is_litter,
     suggest,
 )
 
@@ -154,7 +155,7 @@ def _fetch_release(
     hashes = {path: sha256 for pack in index.packs for path, sha256 in pack.files.items()}
     claim = out / WORK / hashes[TAG_MANIFEST].encode().hex()[:32]
     is_same = claim.exists() or has_checksum(out / TAG_MANIFEST, f"sha256:{hashes[TAG_MANIFEST]}")
-    if out.is_dir() and not is_same and any(path.name != WORK for path in out.iterdir()):
+    if out.is_dir() and not is_same and any(_is_foreign(path) for path in out.iterdir()):
         raise ArchiveError(f"{out} holds something other than this release; name a new folder")
     result = Fetched(out)
     with work_folder(out) as work:
@@ -178,6 +179,10 @@ def _fetch_release(
             f"all {len(require_intact(out, progress))} files of the release are intact"
         )
     return result
+
+
+def _is_foreign(path: Path) -> bool:
+    return path.name != WORK and not is_litter(path.name)
 
 
 def _unpack(packed: Path, pack: Indexed, out: Path) -> None:
