@@ -154,7 +154,7 @@ class Archive:
         Parameters
         ----------
         source : str
-            The name of a set, such as "b18", "calibration" or "sky", or a Zenodo DOI.
+            A set's name: "b18", "b18-beam", "calibration" or "sky", or a Zenodo DOI.
         out : str or path
             The folder to download into.
         only : str or sequence of str

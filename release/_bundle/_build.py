@@ -22,7 +22,14 @@ from edges_archive.release._bundle._readme import readme
 from edges_archive.release._bundle._results import write_results
 from edges_archive.release._report import render_report
 from edges_archive.store import Store, _journal, write_marker
-from edges_archive.store._files import check_output_path, copy_blob, enclosing_archive, disk
+from edges_archive.store._files import (
+    FileLock,
+    check_output_path,
+    copy_blob,
+    disk,
+    enclosing_archive,
+    is_lock_file,
+)
 from edges_archive.store._journal import Record, Run, State
 from edges_archive.store._support import (
     ArchiveError,
@@ -91,28 +98,28 @@ def _is_taken(target: Path) -> bool:
 @contextlib.contextmanager
 def _work_folder(target: Path) -> Iterator[Path]:
     """Yield the folder to build in. An interruption leaves its copied tables for the next try."""
-    import filelock
-
     work = target.with_name(f".{target.name}.building")
     found = {path.name for path in work.glob("*") if not is_litter(path.name)}
-    if found - {_LOCK, "bag"}:
+    if any(name != "bag" and not is_lock_file(name, _LOCK) for name in found):
         raise ArchiveError(f"{work} is in the way; move it")
     (work / "bag" / _bag.PAYLOAD).mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(work / _LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ArchiveError(f"another command is building {target}") from None
+    lock = FileLock(work / _LOCK)
+    if not lock.try_acquire():
+        raise ArchiveError(f"another command is building {target}")
+    is_interrupted = False
     try:
         yield work / "bag"
-    except Exception:
-        # Also gives back the space, if the disk is full.
-        shutil.rmtree(work, ignore_errors=True)
+    except (KeyboardInterrupt, SystemExit):
+        is_interrupted = True
         raise
-    else:
-        shutil.rmtree(work, ignore_errors=True)
     finally:
+        # Also gives back the space, if the disk is full.
+        if not is_interrupted:
+            shutil.rmtree(work / "bag", ignore_errors=True)
         lock.release()
+        # Windows cannot delete the lock's file while it is held.
+        if not is_interrupted:
+            shutil.rmtree(work, ignore_errors=True)
 
 
 def _write_archive(

@@ -29,6 +29,7 @@ from edges_archive.release._zenodo._client import (
 from edges_archive.release._zenodo._fetch import read_index
 from edges_archive.release._zenodo._packs import INDEX, Indexed, Pack, PackIndex, plan_records
 from edges_archive.release._zenodo._stage import StagingFolder
+from edges_archive.store._files import check_output_path
 from edges_archive.store._support import ArchiveError, Progress, TransferError, counted
 
 TOKEN_VARIABLE = "ZENODO_TOKEN"
@@ -90,6 +91,7 @@ def publish_release(
     stage = stage or release.with_name(f"{release.name}.zenodo")
     if stage.resolve().is_relative_to(release):
         raise ArchiveError(f"{stage} is inside the release, which never changes")
+    check_output_path(stage)
     hashes = require_intact(folder, progress)
     summary = read_summary(folder)
     plan = plan_records(folder, list(hashes))

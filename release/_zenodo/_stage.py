@@ -11,7 +11,7 @@ import msgspec
 from edges_archive.release import _bundle
 from edges_archive.release._bundle import README, Summary, citation_files, citation_line
 from edges_archive.release._zenodo._packs import Pack, write_zip
-from edges_archive.store._files import disk
+from edges_archive.store._files import FileLock, disk
 from edges_archive.store._support import ArchiveError
 
 
@@ -43,18 +43,16 @@ class StagingFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Read the notes, and keep out a second command, which could make a second draft."""
-        import filelock
-
-        lock = filelock.FileLock(self.folder / "publish.lock")
+        lock = FileLock(self.folder / "publish.lock")
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise ArchiveError(f"another command is publishing from {self.folder}") from None
+            is_ours = lock.try_acquire()
         except OSError as error:
             raise ArchiveError(
                 f"cannot write to {self.folder} ({error.strerror}); name another with --stage"
             ) from None
+        if not is_ours:
+            raise ArchiveError(f"another command is publishing from {self.folder}")
         try:
             # Without its notes a draft is still found, by the mark in its description.
             with contextlib.suppress(FileNotFoundError, msgspec.DecodeError, UnicodeDecodeError):
