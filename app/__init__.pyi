@@ -2,6 +2,7 @@ from ._archive import Archive as Archive
 from ._demo import Campaign as Campaign
 from ._demo import Demo as Demo
 from ._demo import simulate_campaign as simulate_campaign
+from .analysis import Facts as Facts
 from .analysis import Spectra as Spectra
 from .analysis.pipeline import File as File
 from .analysis.pipeline import Tables as Tables

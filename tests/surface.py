@@ -9,9 +9,9 @@ from pathlib import Path
 
 from docs.generate import MODULES, choices, commands
 from edges_archive.analysis.pipeline import steps
+from edges_archive.analysis.pipeline._definition import RESERVED_KEYS
 from edges_archive.analysis.pipeline._definition.recipe import built_in_recipes, load_recipe
 from edges_archive.analysis.pipeline._definition.step import Step
-from edges_archive.analysis.pipeline._planning.plan import _RESERVED
 from edges_archive.catalog._sql import MACROS
 from edges_archive.catalog._views import dictionary
 from edges_archive.store._tables.schema import SQL_TYPES
@@ -90,7 +90,7 @@ def _choices(name, kind):
 
 
 def _recipes():
-    yield from (f"key {key}" for key in (*_RESERVED, "after", "before", "include"))
+    yield from (f"key {key}" for key in (*RESERVED_KEYS, "after", "before", "include"))
     for name in built_in_recipes():
         yield from (f"recipe {name} {step}" for step in load_recipe(name).steps)
     for name in steps.__all__:

@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edges_archive.store._support import ArchiveError, one_line
-
 if TYPE_CHECKING:
     from edges_archive import Archive
 
@@ -61,13 +59,10 @@ def parse_settings(pairs: list[str] | None, *, several: bool = False) -> dict[st
 
 def load_plugins(paths: list[Path] | None) -> None:
     """Run the user's own Python files, whose decorators register steps and readers."""
+    from edges_archive.analysis.pipeline import _definition
+
     for path in paths or []:
-        # Not an importable module, so its functions travel to workers by value.
-        namespace = {"__name__": "__plugin__", "__file__": str(path)}
-        try:
-            exec(compile(path.read_bytes(), str(path.resolve()), "exec"), namespace)
-        except Exception as error:
-            raise ArchiveError(f"{path}: {type(error).__name__}: {one_line(error)}") from error
+        _definition.load_plugin_file(path)
 
 
 def open_archive(path: Path, *, create: bool = False, as_of: int | None = None) -> "Archive":

@@ -230,7 +230,7 @@ class _ResultMerge:
         held = self.ours.products.get(product.product_id)
         if held is None or completes(self.theirs, product, self.ours, held):
             self.n_products += 1
-            if product.work_key and self.ours.product_with_work_key(product.work_key):
+            if product.work_key and any(self.ours.products_with_work_key(product.work_key)):
                 # With the work key of one of ours, it could be reused in that one's place.
                 product = replace(product, work_key="")
             yield product
