@@ -148,6 +148,7 @@ class _ResultMerge:
         self.run_labels: dict[str, str] = {}
         self.differing: list[str] = []
         self._considered: set[str] = set()
+        self._work_keys = {one.work_key for one in ours.products.values() if ours.is_whole(one)}
         self._names = self._names_here()
 
     def entries_of(self, records: Iterable[Record]) -> Iterator[Entry]:
@@ -230,7 +231,7 @@ class _ResultMerge:
         held = self.ours.products.get(product.product_id)
         if held is None or completes(self.theirs, product, self.ours, held):
             self.n_products += 1
-            if product.work_key and any(self.ours.products_with_work_key(product.work_key)):
+            if product.work_key in self._work_keys:
                 # With the work key of one of ours, it could be reused in that one's place.
                 product = replace(product, work_key="")
             yield product
