@@ -17,10 +17,21 @@ _BELOW, _BEYOND = 1, 2
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Beam:
-    """Linear gain above the horizon, with axes of frequency, azimuth and elevation.
+    """An antenna's gain above the horizon.
 
-    Azimuths, in the antenna's frame, go round from 0 in equal steps, without repeating 360.
-    Elevations go in equal steps from the horizon to the zenith, both included.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (frequencies,)
+        Increasing frequencies, in MHz.
+    gain : array_like, shape (frequencies, azimuths, elevations)
+        Linear gain, not dB. Azimuths are in the antenna's frame, and go round from 0 in equal
+        steps without repeating 360. Elevations go in equal steps from the horizon to the zenith,
+        both included.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not agree, or a gain is negative or not finite.
     """
 
     freq_mhz: Floats

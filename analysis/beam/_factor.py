@@ -28,10 +28,45 @@ _PERIOD_PER_BAND = 1.2
 class BeamSky:
     """A beam and a sky, set up once for any number of nights. The defaults are B18's.
 
-    ``azimuth_deg`` is where the beam's azimuth 0 points, from north through east. ``astropy``
-    coordinates are apparent places at ``time_utc``; ``legacy`` ones have no precession. The
-    reference beam is the tabulated one nearest ``reference_mhz``, the lower on a tie.
-    ``band_mhz`` limits the beam's frequencies, which are then ``freq_mhz``.
+    Parameters
+    ----------
+    beam : Beam
+        The antenna's beam.
+    sky : SkyMap
+        The survey.
+    definition : {"sky_at_each_frequency", "sky_at_reference"}
+        Whether the sky is scaled to each frequency, or held at the reference frequency.
+    index : SpectralIndex
+        The sky's spectral index.
+    sampling : {"nearest", "bilinear", "spline"}
+        How the beam is read between its grid points.
+    coordinates : {"legacy", "astropy"}
+        "legacy" has no precession. "astropy" gives apparent places at ``time_utc``.
+    time_utc : datetime64, str or Time
+        The date of the observation, for "astropy" coordinates.
+    latitude_deg : float
+        The site's latitude, in degrees.
+    azimuth_deg : float
+        Where the beam's azimuth 0 points, in degrees from north through east.
+    reference_mhz : float
+        Where the factor is 1, in MHz. The reference beam is the tabulated one nearest to it, the
+        lower on a tie.
+    band_mhz : (float, float), optional
+        Limits on the beam's frequencies, in MHz. Those used are in the attribute ``freq_mhz``.
+
+    Raises
+    ------
+    ValueError
+        If the beam does not cover ``reference_mhz``, or a choice is unknown.
+
+    Examples
+    --------
+    >>> from edges_archive.analysis.simulation import dipole_beam, model_galaxy
+    >>> l_deg, b_deg = np.meshgrid(np.arange(0, 360, 10), np.arange(-85, 90, 10))
+    >>> sky = SkyMap(408, l_deg, b_deg, model_galaxy(l_deg, b_deg), np.cos(np.radians(b_deg)))
+    >>> pair = BeamSky(dipole_beam(np.arange(40, 101, 2)), sky)
+    >>> pair.factor([75.0], lst_hours=[2, 4, 6]).round(9).tolist()
+    [1.0]
     """
 
     def __init__(
@@ -71,10 +106,25 @@ class BeamSky:
     def temperatures_k(
         self, lst_hours: ArrayLike, *, lst_step_hours: float | None = None
     ) -> tuple[Floats, Floats]:
-        """Return the factor's numerator and denominator, by LST and the beam's frequencies.
+        """Return the beam factor's numerator and denominator.
 
-        They are the sky's temperature through each frequency's beam and through the reference
-        beam. With ``lst_step_hours`` they are tabulated round the clock, once, and interpolated.
+        Parameters
+        ----------
+        lst_hours : array_like, shape (times,)
+            Sidereal times, in hours.
+        lst_step_hours : float, optional
+            With this step in hours, both are tabulated round the clock once, and interpolated.
+
+        Returns
+        -------
+        numerator, denominator : ndarray, shape (times, frequencies)
+            The sky's temperature in K through each frequency's beam, and through the reference
+            beam.
+
+        Raises
+        ------
+        ValueError
+            If a time is not finite, or the beam sees no pixel of the map.
         """
         hours = np.atleast_1d(np.asarray(plain(lst_hours, "h"), float))
         if hours.ndim != 1 or not len(hours) or not np.isfinite(hours).all():
@@ -94,10 +144,31 @@ class BeamSky:
         lst_step_hours: float | None = None,
         model: LinearModel | None = None,
     ) -> Floats:
-        """Return the factor averaged over some LSTs, which is 1 at ``reference_mhz``.
+        """Return the beam factor averaged over some sidereal times.
 
-        ``model`` takes it from the beam's frequencies to ``freq_mhz``. The default is a Fourier
-        series with a term for each of them (at most 31), and a period of 1.2 times their band.
+        Parameters
+        ----------
+        freq_mhz : array_like, shape (channels,)
+            The data's frequencies, in MHz.
+        lst_hours : array_like
+            Sidereal times, in hours.
+        averaging : {"ratio_of_means", "mean_of_ratios"}
+            How the times are combined.
+        lst_step_hours : float, optional
+            As for `temperatures_k`.
+        model : LinearModel, optional
+            Takes the factor from the beam's frequencies to the data's. By default a Fourier
+            series with a term for each of them (at most 31), and a period of 1.2 times their band.
+
+        Returns
+        -------
+        ndarray, shape (channels,)
+            The factor, which is 1 at ``reference_mhz``.
+
+        Raises
+        ------
+        ValueError
+            If the beam does not cover the data's frequencies.
         """
         _check_choice("averaging", averaging, Averaging)
         freq = np.atleast_1d(np.asarray(plain(freq_mhz, "MHz"), float))

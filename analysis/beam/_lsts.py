@@ -14,21 +14,57 @@ _BEAM_STAGE_CENTRE_HOURS = 17.7611222
 
 
 def lst_grid(lst_hours: ArrayLike) -> Floats:
-    """Return the midpoints of equal cells, at most half an hour long, for cycles at these LSTs.
+    """Return the sidereal times at which to evaluate a night's beam factor.
 
-    Together the cells are as long as the cycles' range, and centred on their mean. The range is
-    the shortest that holds them all, so it may cross 24 h.
+    They are the midpoints of equal cells, each at most half an hour long. Together the cells are
+    as long as the cycles' range, and are centred on the cycles' mean. The range is the shortest
+    that holds them all, so it may cross 24 h.
+
+    Parameters
+    ----------
+    lst_hours : array_like
+        The LST of each kept cycle, in hours.
+
+    Returns
+    -------
+    ndarray
+        The grid's LSTs, in hours.
+
+    Raises
+    ------
+    ValueError
+        If there is no cycle, or an LST is not finite.
+
+    Examples
+    --------
+    >>> lst_grid([2.0, 2.4, 2.8]).round(3).tolist()
+    [2.2, 2.6]
     """
     hours = _unwrapped(np.asarray(plain(lst_hours, "h"), float).ravel())
     return (hours.mean() + _midpoints_s(3600 * np.ptp(hours)) / 3600) % 24
 
 
 def legacy_lst_grid(time_utc: Any) -> Floats:
-    """Return B18's grid for one night's kept cycles, from the stamps of their last positions.
+    """Return the sidereal times at which B18 evaluated a night's beam factor.
 
-    It is ``lst_grid`` with B18's sidereal time and roundings, which for a night in two pieces
-    miss the mean by about two minutes. B18's rule fails for cycles on both sides of the Galactic
-    centre's transit, so those get ``lst_grid`` itself.
+    This is `lst_grid` with B18's sidereal time and roundings. For a night in two pieces they miss
+    the mean by about two minutes. B18's rule fails for cycles on both sides of the Galactic
+    centre's transit, so those get `lst_grid` itself.
+
+    Parameters
+    ----------
+    time_utc : array_like
+        The time of each kept cycle's last switch position.
+
+    Returns
+    -------
+    ndarray
+        The grid's LSTs, in hours.
+
+    Raises
+    ------
+    ValueError
+        If there is no cycle, or a time is missing.
     """
     times = utc_times(time_utc)
     gha = legacy_gha_hours(times)

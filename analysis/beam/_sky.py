@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._basics import Floats, plain, plain_by_name
+from edges_archive.analysis._basics import Bools, Floats, plain, plain_by_name
 
 CMB_K = 2.725
 _FINE_PIXELS = 1_000_000
@@ -16,10 +16,24 @@ _INDICES = {"constant": (2.5, 2.5, 1.0), "gaussian": (2.4, 2.65, 8.5), "step": (
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class SkyMap:
-    """A survey at one frequency, as pixels in Galactic coordinates and in any order.
+    """A sky survey at one frequency, as pixels in any order.
 
-    Pixels that are blank (not finite) are left out of every sum, the beam's own included. Areas
-    are equal unless given.
+    Parameters
+    ----------
+    freq_mhz : float
+        The survey's frequency, in MHz.
+    l_deg, b_deg : array_like, shape (pixels,)
+        Galactic longitude and latitude, in degrees.
+    temperature_k : array_like, shape (pixels,)
+        Brightness temperature, in K. A pixel that is not finite is left out of every sum, the
+        beam's own included.
+    area_sr : array_like, optional
+        Each pixel's area, in steradians. By default all are equal.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not agree, or every pixel is blank.
     """
 
     freq_mhz: float
@@ -40,7 +54,9 @@ class SkyMap:
             raise ValueError(f"a survey's frequency must be positive, not {freq:g}")
         values = in_map_precision(plain(temperature_k, "K"))
         lon, lat = (in_map_precision(plain(angle, "deg")) for angle in (l_deg, b_deg))
-        area = np.asarray(4 * np.pi / values.size if area_sr is None else plain(area_sr, "sr"))
+        if area_sr is None:
+            area_sr = 4 * np.pi / values.size
+        area = np.asarray(plain(area_sr, "sr"))
         if not lon.shape == lat.shape == values.shape or area.shape not in ((), values.shape):
             raise ValueError("a sky map needs a position and an area for every temperature")
         if not (np.isfinite(lon).all() and (abs(lat) <= 90).all() and (area >= 0).all()):
@@ -48,11 +64,12 @@ class SkyMap:
         known = np.isfinite(values)
         if not known.any():
             raise ValueError("every pixel of the sky map is blank")
+        area = _areas_of(area, known)
         self.__dict__.update(
             freq_mhz=freq,
             directions=_unit_vectors(lon[known], lat[known]),
             temperature_k=values[known],
-            area_sr=area[known] if np.ptp(area) else np.broadcast_to(area.flat[0], known.sum()),
+            area_sr=area,
         )
 
     def __repr__(self) -> str:
@@ -61,12 +78,23 @@ class SkyMap:
 
 @dataclass(frozen=True)
 class SpectralIndex:
-    """The index s in T - 2.725 K ~ f^-s, against Galactic latitude b.
+    """The index s in T - 2.725 K ~ f^-s, as a function of Galactic latitude.
 
-    - ``constant``: ``plane`` everywhere (2.5).
-    - ``gaussian``: ``plane`` (2.4) at b = 0, going to ``pole`` (2.65) as a Gaussian whose
-      standard deviation is ``width_deg`` (8.5).
-    - ``step``: ``plane`` (2.5) within ``width_deg`` (10) of the plane, and ``pole`` (2.6) beyond.
+    Parameters
+    ----------
+    model : {"constant", "gaussian", "step"}
+        How the index goes from the plane to the poles.
+    plane : float, optional
+        The index in the Galactic plane. By default 2.5, or 2.4 for "gaussian".
+    pole : float, optional
+        The index far from the plane. By default 2.65 for "gaussian" and 2.6 for "step".
+    width_deg : float, optional
+        The Gaussian's standard deviation (8.5) or the step's latitude (10), in degrees.
+
+    Raises
+    ------
+    ValueError
+        If an index is not from 0 to 5, or "constant" is given a pole or a width.
     """
 
     model: Literal["constant", "gaussian", "step"] = "constant"
@@ -87,7 +115,18 @@ class SpectralIndex:
             raise ValueError(f"width_deg must be above 0 and at most 90, not {width_deg:g}")
 
     def evaluate(self, b_deg: ArrayLike) -> Floats:
-        """Return the index at Galactic latitudes."""
+        """Return the index at Galactic latitudes.
+
+        Parameters
+        ----------
+        b_deg : array_like
+            Galactic latitudes, in degrees.
+
+        Returns
+        -------
+        ndarray
+            The index at each.
+        """
         b = np.asarray(plain(b_deg, "deg"), float)
         plane, pole, width_deg = self._values()
         if self.model == "gaussian":
@@ -104,6 +143,13 @@ class SpectralIndex:
 def in_map_precision(values: ArrayLike) -> Floats:
     """Return a value per pixel. A fine map's are in single precision, which halves its memory."""
     return np.asarray(values, np.float32 if np.size(values) > _FINE_PIXELS else np.float64)
+
+
+def _areas_of(area_sr: Floats, known: Bools) -> Floats:
+    """Return the known pixels' areas. Equal areas take no memory."""
+    if np.ptp(area_sr):
+        return area_sr[known]
+    return np.broadcast_to(area_sr.flat[0], known.sum())
 
 
 def _unit_vectors(lon: Floats, lat: Floats) -> Floats:

@@ -15,11 +15,30 @@ from edges_archive.analysis.networks._two_port import REFERENCE_OHM
 
 @dataclass(frozen=True)
 class Standard:
-    """One standard, as a kit's data sheet gives it.
+    """One calibration standard, as a kit's data sheet gives it.
 
-    ``capacitance_f`` and ``inductance_h`` are polynomial coefficients in frequency (Hz), the
-    constant first. With a capacitance the standard is an open; otherwise it is a resistance in
-    series with an inductance.
+    A standard is a termination behind a short, lossy line. With a capacitance the termination is
+    an open. Otherwise it is a resistance in series with an inductance.
+
+    Parameters
+    ----------
+    delay_ps : float
+        One-way delay of the line, in ps.
+    loss_gohm_per_s : float
+        Loss of the line at 1 GHz, in Gohm/s.
+    resistance_ohm : float
+        Resistance of the termination, in ohm.
+    capacitance_f : tuple of float
+        Capacitance in F, as a polynomial in frequency (Hz) with the constant first.
+    inductance_h : tuple of float
+        Inductance in H, in the same form.
+    offset_ohm : float
+        Impedance of the line, in ohm.
+
+    Raises
+    ------
+    ValueError
+        If a value is negative, or an open also has a resistance or an inductance.
     """
 
     delay_ps: float = 0.0
@@ -37,7 +56,18 @@ class Standard:
             raise ValueError("a standard with a capacitance has no resistance or inductance")
 
     def reflection(self, freq_mhz: ArrayLike) -> Complexes:
-        """Return the reflection coefficient at the standard's connector."""
+        """Return the reflection coefficient at the standard's connector.
+
+        Parameters
+        ----------
+        freq_mhz : array_like
+            Frequencies in MHz, above 0.
+
+        Returns
+        -------
+        ndarray of complex
+            The reflection at each frequency.
+        """
         freq_hz = 1e6 * positive_frequencies(freq_mhz)
         omega, delay_s = 2 * np.pi * freq_hz, self.delay_ps * 1e-12
         loss = self.loss_gohm_per_s * 1e9 * np.sqrt(freq_hz / 1e9)
@@ -58,14 +88,31 @@ class Standard:
 
 @dataclass(frozen=True)
 class Calkit:
-    """The open, short and matched standards of a kit."""
+    """The three standards of a calibration kit.
+
+    Parameters
+    ----------
+    open, short, match : Standard
+        The open circuit, the short circuit and the matched load.
+    """
 
     open: Standard
     short: Standard
     match: Standard
 
     def reflections(self, freq_mhz: ArrayLike) -> tuple[Complexes, ...]:
-        """Return the true reflections of the open, the short and the match."""
+        """Return the true reflections of the three standards.
+
+        Parameters
+        ----------
+        freq_mhz : array_like
+            Frequencies in MHz, above 0.
+
+        Returns
+        -------
+        tuple of ndarray
+            The open's, the short's and the match's complex reflection at each frequency.
+        """
         return tuple(part.reflection(freq_mhz) for part in (self.open, self.short, self.match))
 
 
@@ -83,9 +130,31 @@ _KITS = {
 def calkit(
     kit: str | Calkit, *, resistance_ohm: float | None = None, match_delay_ps: float | None = None
 ) -> Calkit:
-    """Return a kit ("85033e", "edges3", "ideal" or your own) with its match as measured.
+    """Return a calibration kit, with its match as measured.
 
-    The 85033E's match has a delay of 30 ps, as in B18; edges-analysis gives it 38 ps.
+    Parameters
+    ----------
+    kit : str or Calkit
+        "85033e", "edges3", "ideal" or your own.
+    resistance_ohm : float, optional
+        Measured resistance of the match, in ohm. By default the kit's nominal value.
+    match_delay_ps : float, optional
+        Delay of the match, in ps. The 85033E's is 30 ps, as in B18; edges-analysis uses 38 ps.
+
+    Returns
+    -------
+    Calkit
+        The kit.
+
+    Raises
+    ------
+    ValueError
+        If there is no kit of that name.
+
+    Examples
+    --------
+    >>> calkit("85033e", resistance_ohm=50.12).match.resistance_ohm
+    50.12
     """
     if isinstance(kit, str):
         key = kit.lower().removeprefix("agilent_").removeprefix("keysight_")

@@ -20,9 +20,25 @@ _COPPER = 5.96e7
 
 @dataclass(frozen=True)
 class Coax:
-    """A uniform line with skin-effect and dielectric loss. Conductivities are in S/m.
+    """A uniform coaxial line, with skin-effect and dielectric loss.
 
-    A negative length gives the network that undoes the line.
+    Parameters
+    ----------
+    length_m : float
+        Length in m. A negative length gives the network that undoes the line.
+    outer_diameter_m, inner_diameter_m : float
+        Diameters of the two conductors, in m.
+    outer_conductivity, inner_conductivity : float
+        Their conductivities, in S/m. The default is copper's.
+    permittivity : float
+        Relative permittivity of the dielectric.
+    loss_tangent : float
+        Loss tangent of the dielectric.
+
+    Raises
+    ------
+    ValueError
+        If no line can have these dimensions or materials.
     """
 
     length_m: float
@@ -52,17 +68,45 @@ class Coax:
         conductivity_factor: float = 1.0,
         permittivity_factor: float = 1.0,
     ) -> "Coax":
-        """Return the line at another length, or with its materials scaled to fit a measurement."""
+        """Return the line at another length, or with its materials scaled to fit a measurement.
+
+        Parameters
+        ----------
+        length_m : float, optional
+            The new length, in m.
+        conductivity_factor : float
+            Multiplies both conductivities.
+        permittivity_factor : float
+            Multiplies the permittivity.
+
+        Returns
+        -------
+        Coax
+            The changed line.
+        """
+        if length_m is None:
+            length_m = self.length_m
         return dataclasses.replace(
             self,
-            length_m=self.length_m if length_m is None else length_m,
+            length_m=length_m,
             outer_conductivity=self.outer_conductivity * conductivity_factor,
             inner_conductivity=self.inner_conductivity * conductivity_factor,
             permittivity=self.permittivity * permittivity_factor,
         )
 
     def network(self, freq_mhz: ArrayLike) -> TwoPort:
-        """Return the line's S-parameters."""
+        """Return the line's S-parameters.
+
+        Parameters
+        ----------
+        freq_mhz : array_like
+            Frequencies in MHz, above 0.
+
+        Returns
+        -------
+        TwoPort
+            The S-parameters at each frequency.
+        """
         omega = 2e6 * np.pi * positive_frequencies(freq_mhz)
         walls = 1 / (self.inner_diameter_m * math.sqrt(self.inner_conductivity))
         walls += 1 / (self.outer_diameter_m * math.sqrt(self.outer_conductivity))
@@ -92,10 +136,23 @@ _LINES = {
 
 
 def coax(line: str | Coax) -> Coax:
-    """Return a line by name; one of your own is returned as it is.
+    """Return a built-in line by name.
 
-    "low_balun" and "sc3792" are the low-band antenna's balun and connector, and "ut141c_sp" is
-    the 4 inches of semi-rigid cable before EDGES-3's hot load.
+    Parameters
+    ----------
+    line : str or Coax
+        "low_balun" and "sc3792" are the low-band antenna's balun and connector. "ut141c_sp" is
+        the 4 inches of semi-rigid cable before EDGES-3's hot load. A `Coax` is returned as it is.
+
+    Returns
+    -------
+    Coax
+        The line.
+
+    Raises
+    ------
+    ValueError
+        If there is no line of that name.
     """
     if isinstance(line, Coax):
         return line

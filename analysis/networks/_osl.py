@@ -16,9 +16,26 @@ _INDISTINGUISHABLE = 1e-9
 
 
 def solve_osl(readings: Sequence[ArrayLike], standards: Sequence[ArrayLike] = _IDEAL) -> TwoPort:
-    """Return the two-port that turns three ``standards``' true reflections into ``readings``.
+    """Solve for the two-port between a VNA and three known standards.
 
-    With a kit at the far end of a cable, on a calibrated VNA, that is the cable.
+    With a kit at the far end of a cable, on a calibrated VNA, that two-port is the cable.
+
+    Parameters
+    ----------
+    readings : sequence of array_like
+        What the VNA read on the open, the short and the match, at each frequency.
+    standards : sequence of array_like
+        Their true reflections. By default the ideal 1, -1 and 0.
+
+    Returns
+    -------
+    TwoPort
+        The network that turns the true reflections into the readings.
+
+    Raises
+    ------
+    ValueError
+        If a value is not finite, or two standards cannot be told apart.
     """
     if len(readings) != 3 or len(standards) != 3:
         raise ValueError("an OSL solution needs three standards: open, short and match")
@@ -41,13 +58,35 @@ def calibrate_sweep(
     *,
     switch: TwoPort | None = None,
 ) -> Complexes:
-    """Return a device's reflection from its raw reading and those of three standards.
+    """Return a device's reflection, from its raw reading and those of three standards.
 
-    For a source measured through the receiver, leave the internal standards ideal and give the
-    internal ``switch``. Arrays may have a row per repeat; average the result, not the readings.
+    Arrays may have a row for each repeat. Average the result, not the readings.
+
+    Parameters
+    ----------
+    device : array_like
+        What the VNA read on the device, at each frequency.
+    readings : sequence of array_like
+        What it read on the open, the short and the match.
+    standards : sequence of array_like
+        Their true reflections. Leave a receiver's internal standards ideal.
+    switch : TwoPort, optional
+        The receiver's internal switch, for a source that was measured through it.
+
+    Returns
+    -------
+    ndarray of complex
+        The reflection, with the shape of ``device``.
+
+    Raises
+    ------
+    ValueError
+        As `solve_osl` does.
     """
     reflection = solve_osl(readings, standards).deembed(device)
-    return reflection if switch is None else switch.deembed(reflection)
+    if switch is None:
+        return reflection
+    return switch.deembed(reflection)
 
 
 def internal_switch(
@@ -55,7 +94,24 @@ def internal_switch(
 ) -> TwoPort:
     """Return the path from a receiver's internal standards to its input.
 
-    ``internal`` are the readings of those, and ``external`` of a kit's ``standards`` at the input.
+    Parameters
+    ----------
+    internal : sequence of array_like
+        Readings of the internal open, short and match.
+    external : sequence of array_like
+        Readings of a kit's open, short and match at the receiver's input.
+    standards : sequence of array_like
+        The true reflections of that kit.
+
+    Returns
+    -------
+    TwoPort
+        The switch.
+
+    Raises
+    ------
+    ValueError
+        As `solve_osl` does.
     """
     vna = solve_osl(internal)
     return solve_osl([vna.deembed(reading) for reading in external], standards)
@@ -68,9 +124,28 @@ def interpolate_switch(
     *,
     extrapolate: bool = False,
 ) -> TwoPort:
-    """Interpolate linearly between the two switch measurements on either side of a temperature.
+    """Interpolate linearly between the switch's measurements on either side of a temperature.
 
-    Several wanted temperatures give a row each. Measurements at one temperature are averaged.
+    Parameters
+    ----------
+    switches : sequence of TwoPort
+        The measurements. Those at one temperature are averaged.
+    measured_k : array_like
+        The temperature of each, in K.
+    wanted_k : array_like
+        One or more temperatures, in K.
+    extrapolate : bool
+        Whether to go beyond the measured temperatures.
+
+    Returns
+    -------
+    TwoPort
+        The switch. Several wanted temperatures give a row each.
+
+    Raises
+    ------
+    ValueError
+        If a temperature is not finite, or is not covered and ``extrapolate`` is false.
     """
     measured = np.asarray(plain(measured_k, "K"), float)
     wanted = np.asarray(plain(wanted_k, "K"), float)

@@ -17,7 +17,19 @@ PRINTED_MHZ = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class ReflectionFit:
-    """A smooth model of a reflection, and the points that it was fitted to."""
+    """A smooth model of a reflection, and the points that it was fitted to.
+
+    Parameters
+    ----------
+    freq_mhz : ndarray
+        The fitted frequencies, in MHz.
+    reflection : ndarray of complex
+        The measured reflection at each.
+    delay_ns : float
+        The delay that was taken out before fitting, in ns.
+    fit : LinearFit
+        The fit to what was left.
+    """
 
     freq_mhz: Floats
     reflection: Complexes
@@ -30,7 +42,18 @@ class ReflectionFit:
         return float(self.fit.rms)
 
     def evaluate(self, freq_mhz: ArrayLike) -> Complexes:
-        """Return the reflection at any frequencies. Beyond the fitted ones it soon runs wild."""
+        """Return the model's reflection.
+
+        Parameters
+        ----------
+        freq_mhz : array_like
+            Frequencies in MHz. The model is not to be trusted beyond the fitted ones.
+
+        Returns
+        -------
+        ndarray of complex
+            The reflection at each frequency.
+        """
         freq = np.asarray(plain(freq_mhz, "MHz"), float)
         return self.fit.evaluate(freq) * phasor(freq, -self.delay_ns)
 
@@ -45,8 +68,36 @@ def fit_reflection(
 ) -> ReflectionFit:
     """Take a delay out of a reflection, and fit what is left with a linear model.
 
-    Without ``delay_ns``, the delay is the one from -1 to 100 ns, in steps of 0.1 ns, that makes
-    the points add up most coherently. Points that are not finite are left out.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (points,)
+        Frequencies in MHz.
+    reflection : array_like, shape (points,)
+        The complex reflection. Points that are not finite are left out.
+    model : LinearModel
+        The model of the real and of the imaginary part.
+    fit_range_mhz : (float, float), optional
+        The lowest and highest frequency to fit, in MHz.
+    delay_ns : float, optional
+        The delay, in ns. By default it is the one from -1 to 100 ns, in steps of 0.1 ns, that
+        makes the points add up most coherently.
+
+    Returns
+    -------
+    ReflectionFit
+        The fitted model.
+
+    Raises
+    ------
+    ValueError
+        If the range holds too few points for the model.
+
+    Examples
+    --------
+    >>> freq_mhz = np.linspace(50, 100, 51)
+    >>> echo = 0.2 * np.exp(-2j * np.pi * freq_mhz * 0.025)
+    >>> fit_reflection(freq_mhz, echo, LinearModel("poly", 3)).delay_ns
+    25.0
     """
     freq = np.asarray(plain(freq_mhz, "MHz"), float)
     values = np.asarray(reflection, complex)
@@ -69,10 +120,28 @@ def fit_reflection(
 
 
 def interpolate(freq_mhz: ArrayLike, values: ArrayLike, wanted_mhz: ArrayLike) -> NDArray[Any]:
-    """Return a finely sampled smooth curve, or each row of several, at other frequencies.
+    """Return a finely sampled smooth curve at other frequencies.
 
-    Frequencies that are in the table get its values exactly, and others a quintic spline's.
-    More than one step beyond either end, the result is NaN.
+    Frequencies that are in the table get its values exactly. Others get a quintic spline's.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (points,)
+        The table's frequencies in MHz, increasing.
+    values : array_like, shape (..., points)
+        One or more real or complex curves.
+    wanted_mhz : array_like, shape (wanted,)
+        The new frequencies, in MHz.
+
+    Returns
+    -------
+    ndarray, shape (..., wanted)
+        The curves. More than one step beyond either end of the table they are NaN.
+
+    Raises
+    ------
+    ValueError
+        If the table has fewer than two points, or a value that is not finite.
     """
     freq = np.asarray(plain(freq_mhz, "MHz"), float)
     wanted = np.atleast_1d(np.asarray(plain(wanted_mhz, "MHz"), float))
@@ -94,8 +163,10 @@ def interpolate(freq_mhz: ArrayLike, values: ArrayLike, wanted_mhz: ArrayLike) -
 
 def covered(freq_mhz: Floats, wanted_mhz: Floats) -> Bools:
     """Say which frequencies are less than one step outside a table, as those of its band are."""
-    steps = np.diff(freq_mhz)[[0, -1]] - 2 * PRINTED_MHZ if len(freq_mhz) > 1 else (0, 0)
-    return (wanted_mhz >= freq_mhz[0] - steps[0]) & (wanted_mhz <= freq_mhz[-1] + steps[1])
+    below = above = 0.0
+    if len(freq_mhz) > 1:
+        below, above = np.diff(freq_mhz)[[0, -1]] - 2 * PRINTED_MHZ
+    return (wanted_mhz >= freq_mhz[0] - below) & (wanted_mhz <= freq_mhz[-1] + above)
 
 
 def phasor(freq_mhz: Floats, delay_ns: Any) -> Complexes:

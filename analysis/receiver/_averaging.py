@@ -18,16 +18,36 @@ def average_load(
     smooth_range_mhz: tuple[float, float] = (40.0, 110.0),
     bin_size: int = 8,
 ) -> Spectra:
-    """Return the mean Q of some cycles, whole or in chunks, smoothed and thinned by ``bin_size``.
+    """Average a lab source's cycles into one smooth spectrum of Q.
 
-    Each cycle's own Q is averaged, without flagged and non-finite values. Smoothing is Gaussian,
-    and the channels kept count from the first in ``smooth_range_mhz``. The result's ``nsamples``
-    is the number of cycles, smoothed alike.
+    Each cycle's own Q is averaged, without its flagged and non-finite values. The mean is then
+    smoothed with a Gaussian and thinned.
+
+    Parameters
+    ----------
+    cycles : Spectra or iterable of Spectra
+        The cycles, whole or in chunks.
+    smooth_range_mhz : (float, float)
+        The band to smooth over, in MHz. The channels that are kept count from its first.
+    bin_size : int
+        The Gaussian's full width in channels, and the step between the channels kept.
+
+    Returns
+    -------
+    Spectra
+        One row of Q. Its ``nsamples`` is the number of cycles, smoothed alike.
+
+    Raises
+    ------
+    ValueError
+        If there are no cycles, or they are on different channels.
     """
     if bin_size < 1:
         raise ValueError("bin_size must be at least 1")
+    if isinstance(cycles, Spectra):
+        cycles = [cycles]
     freq, total, count = None, np.zeros(()), np.zeros(())
-    for chunk in [cycles] if isinstance(cycles, Spectra) else cycles:
+    for chunk in cycles:
         band = band_slice(chunk.freq_mhz, smooth_range_mhz)
         if freq is not None and not np.array_equal(freq, chunk.freq_mhz[band]):
             raise ValueError("the cycles of one source are on different channels")

@@ -46,13 +46,45 @@ def solve_iterative(
     guess_ns_k: float = GUESS_NS_K,
     guess_load_k: float = GUESS_LOAD_K,
 ) -> Solution:
-    """Solve in turn for T_NS and T_L from two loads, and the noise waves from two cables.
+    """Solve in turn for T_NS and T_L from two loads, and for the noise waves from two cables.
 
-    ``loads`` needs "ambient", "hot_load", "open" and "short". T_NS and T_L are found channel by
-    channel, and fitted with ``load_terms`` powers ``spacing`` apart at the end, or in every
-    iteration if ``smooth_in_loop``. Each noise wave has ``wave_terms`` powers, behind the best of
-    ``delays_ns``. ``hot_loss`` takes the cable's loss off the measured temperature ("reverse")
-    or puts it on the true one ("forward"). The defaults are B18's.
+    The defaults are B18's.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        Increasing frequencies, in MHz.
+    loads : mapping of str to Load
+        The sources "ambient", "hot_load", "open" and "short".
+    receiver : array_like, shape (channels,)
+        The receiver's complex reflection.
+    load_terms : int
+        Number of powers of frequency in T_NS and in T_L.
+    wave_terms : int
+        Number of powers of frequency in each noise wave.
+    spacing : float
+        Step between the powers in T_NS and T_L.
+    delays_ns : iterable of float
+        Delays to try for the noise waves, in ns. The best is kept.
+    iterations : int
+        Number of passes.
+    smooth_in_loop : bool
+        Whether T_NS and T_L are fitted in every pass, or only after the last.
+    hot_loss : {"reverse", "forward"}
+        "reverse" takes the hot load's cable loss off its measured temperature. "forward" puts it
+        on the true one.
+    guess_ns_k, guess_load_k : float
+        Starting values of T_NS and T_L, in K.
+
+    Returns
+    -------
+    Solution
+        The calibration. Its covariance is that of the noise waves alone.
+
+    Raises
+    ------
+    ValueError
+        If a source is missing, the two loads are swapped, or the fit is singular.
     """
     freq, full, gamma = checked(freq_mhz, loads, receiver)
     t_ns, t_load = (np.full(len(freq), plain(t, "K"), float) for t in (guess_ns_k, guess_load_k))
@@ -84,20 +116,19 @@ def solve_iterative(
         target = np.concatenate(
             [t_ns * c.q + t_load - k[0] * c.input_k for c, k in zip(cables, factors, strict=True)]
         )
-        trials = [system.solve(target) for system in systems]
-        best = int(np.argmin([squares for _, squares in trials]))
-        waves = waves_k(trials[best][0], freq, delays[best], terms)
+        trials = [system.try_delay(d, target) for d, system in zip(delays, systems, strict=True)]
+        best = min(trials, key=lambda trial: trial.squares)
+        waves = waves_k(best.coefficients, freq, best.delay_ns, terms)
 
     t_ns, t_load = smooth.fit(freq, [t_ns, t_load], load_weights).fitted
-    coefficients, squares = trials[best]
     return Solution(
         Calibration(freq, t_ns, t_load, waves[0], waves[1], waves[2], gamma),
-        delay_ns=delays[best],
-        rms_k=systems[best].rms(squares),
+        delay_ns=best.delay_ns,
+        rms_k=best.system.rms(best.squares),
         parameters=tuple(f"{wave}_{k}" for wave in WAVES for k in range(wave_terms)),
-        coefficients=coefficients,
-        covariance=systems[best].covariance(squares),
-        condition_number=systems[best].condition_number,
+        coefficients=best.coefficients,
+        covariance=best.system.covariance(best.squares),
+        condition_number=best.system.condition_number,
         turning_points=turning_points(cables, gamma) / wave_terms,
     )
 

@@ -38,11 +38,38 @@ def solve_one_shot(
     delays_ns: Iterable[float] = B18_DELAYS_NS,
     noise: Noise = "q",
 ) -> Solution:
-    """Minimise chi-squared over every source and channel. The models are the iterative solver's.
+    """Solve for all five temperatures at once, by least squares over every source and channel.
 
-    ``noise`` says what is equally noisy for all sources of equal weight: their "q", or their
-    calibrated "temperature" (which lets the cables spoil T_NS). With "residuals" each source's
-    noise is its rms residual from the "q" solution.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        Increasing frequencies, in MHz.
+    loads : mapping of str to Load
+        Any sources, at two or more temperatures.
+    receiver : array_like, shape (channels,)
+        The receiver's complex reflection.
+    load_terms : int
+        Number of powers of frequency in T_NS and in T_L.
+    wave_terms : int
+        Number of powers of frequency in each noise wave.
+    spacing : float
+        Step between the powers in T_NS and T_L.
+    delays_ns : iterable of float
+        Delays to try for the noise waves, in ns. The best is kept.
+    noise : {"q", "residuals", "temperature"}
+        What is equally noisy for sources of equal weight: their "q", or their calibrated
+        "temperature", which lets the cables spoil T_NS. With "residuals", each source's noise is
+        its rms residual from the "q" solution.
+
+    Returns
+    -------
+    Solution
+        The calibration, with the covariance of all its coefficients.
+
+    Raises
+    ------
+    ValueError
+        If the sources are all at one temperature, or the fit is singular.
     """
     freq, full, gamma = checked(freq_mhz, loads, receiver)
     if noise not in get_args(Noise):
@@ -88,20 +115,21 @@ def _best(
     for delay in delays:
         columns = np.vstack([_columns(s, gamma, phasor(freq, delay), *bases) for s in sources])
         system = System(columns, np.concatenate(weights), "the one-shot solution")
-        trials.append((*system.solve(target), delay, system))
-    coefficients, squares, delay, system = min(trials, key=lambda trial: trial[1])
+        trials.append(system.try_delay(delay, target))
+    best = min(trials, key=lambda trial: trial.squares)
+    coefficients = best.coefficients
     load_terms, wave_terms = (basis.shape[1] for basis in bases)
     t_ns, t_load = coefficients[: 2 * load_terms].reshape(2, -1) @ bases[0].T
-    unc, cos, sin = waves_k(coefficients[2 * load_terms :], freq, delay, bases[1])
+    unc, cos, sin = waves_k(coefficients[2 * load_terms :], freq, best.delay_ns, bases[1])
     counts = {"t_ns": load_terms, "t_load": load_terms} | dict.fromkeys(WAVES, wave_terms)
     return Solution(
         Calibration(freq, t_ns, t_load, unc, cos, sin, gamma),
-        delay_ns=delay,
-        rms_k=system.rms(squares),
+        delay_ns=best.delay_ns,
+        rms_k=best.system.rms(best.squares),
         parameters=tuple(f"{name}_{k}" for name, count in counts.items() for k in range(count)),
         coefficients=coefficients,
-        covariance=system.covariance(squares),
-        condition_number=system.condition_number,
+        covariance=best.system.covariance(best.squares),
+        condition_number=best.system.condition_number,
         turning_points=turning_points(sources, gamma) / wave_terms,
     )
 

@@ -21,10 +21,22 @@ _SMALLEST_SWING = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """A calibration source: its mean Q, its reflection and its physical temperature.
+    """A calibration source. Each argument has a value for every channel, or one for all.
 
-    ``gain`` is that of a lossy cable at ``cable_k`` between the source and the receiver.
-    ``weights`` are in proportion to the samples behind Q. A Q that is NaN has no weight.
+    Parameters
+    ----------
+    q : array_like
+        The source's mean Q. A channel where it is NaN is not used.
+    reflection : array_like
+        Its complex reflection, at the receiver's input.
+    temperature_k : array_like
+        Its physical temperature, in K.
+    gain : array_like
+        The gain, 1 - loss, of a cable between the source and the receiver.
+    cable_k : float
+        That cable's temperature, in K.
+    weights : array_like
+        Weights in proportion to the samples behind Q.
     """
 
     q: Any
@@ -40,7 +52,18 @@ class Load:
         return add_loss(self.temperature_k, self.gain, self.cable_k)
 
     def calibrated_k(self, calibration: Calibration) -> Floats:
-        """Return the source's own temperature as a calibration measures it, its loss removed."""
+        """Return the source's own temperature as a calibration measures it.
+
+        Parameters
+        ----------
+        calibration : Calibration
+            The receiver's calibration, on the source's channels.
+
+        Returns
+        -------
+        ndarray
+            The temperature in K, with the cable's loss removed.
+        """
         at_input = calibration.temperature_k(self.q, self.reflection)
         return remove_loss(at_input, self.gain, self.cable_k)
 
@@ -49,10 +72,25 @@ class Load:
 class Solution:
     """A calibration, and how well the sources determine it.
 
-    ``parameters`` name the polynomial ``coefficients`` that were solved together, in
-    x = f / (the band's centre), with the noise waves' taken before the delay's rotation.
-    ``covariance`` is scaled to the residuals, and ``condition_number`` is that of the weighted
-    design matrix with unit columns. ``turning_points`` are per noise-wave term.
+    Parameters
+    ----------
+    calibration : Calibration
+        The five temperatures.
+    delay_ns : float
+        The delay chosen for the noise waves, in ns.
+    rms_k : float
+        The weighted rms residual of the fit, in K.
+    parameters : tuple of str
+        Names of the coefficients that were solved together, such as "t_cos_2".
+    coefficients : ndarray, shape (parameters,)
+        Their values in K, for powers of f / (the band's centre). Those of the noise waves are
+        taken before the delay's rotation.
+    covariance : ndarray, shape (parameters, parameters)
+        Their covariance in K^2, for noise scaled to the residuals.
+    condition_number : float
+        That of the weighted design matrix, with columns of unit length.
+    turning_points : float
+        Turning points of Kc and Ks for each noise-wave term. Below 1 the waves are degenerate.
     """
 
     calibration: Calibration
@@ -93,22 +131,60 @@ def solve_receiver(
     solver: Literal["iterative", "one_shot"] | Solver = "iterative",
     **options: Any,
 ) -> Solution:
-    """Calibrate a receiver of reflection ``receiver``, with one of our solvers or your own.
+    """Calibrate a receiver, with one of the built-in solvers or your own.
 
-    A solver is called as ``solver(freq_mhz, loads, receiver, **options)`` with checked arrays of
-    one length, and returns a ``Solution`` or just a ``Calibration``.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        Increasing frequencies, in MHz.
+    loads : mapping of str to Load
+        The calibration sources, by name.
+    receiver : array_like, shape (channels,)
+        The receiver's complex reflection.
+    solver : {"iterative", "one_shot"} or callable
+        Your own is called as ``solver(freq_mhz, loads, receiver, **options)``, with checked arrays
+        of one length. It returns a `Solution` or just a `Calibration`.
+    **options
+        Settings of the solver; see `solve_iterative` and `solve_one_shot`.
+
+    Returns
+    -------
+    Solution
+        The calibration and its quality.
+
+    Raises
+    ------
+    ValueError
+        If the arrays do not agree, or the sources do not determine a calibration.
+
+    Examples
+    --------
+    >>> freq_mhz = np.linspace(50, 100, 101)
+    >>> true = Calibration(freq_mhz, 1500, 301, 180, -9, 11, reflection=0.01j)
+    >>> echo = 0.9 * np.exp(-2j * np.pi * freq_mhz * 0.06)
+    >>> bench = {"ambient": (296, 0), "hot_load": (399, 0), "open": (296, echo)}
+    >>> bench["short"] = (296, -echo)
+    >>> loads = {name: Load(true.q(t, s11), s11, t) for name, (t, s11) in bench.items()}
+    >>> round(float(solve_receiver(freq_mhz, loads, 0.01j).calibration.t_ns_k[50]), 2)
+    1500.0
     """
     from edges_archive.analysis.receiver import solve_iterative, solve_one_shot
 
-    ours: dict[Any, Solver] = {"iterative": solve_iterative, "one_shot": solve_one_shot}
-    if not callable(solver) and solver not in ours:
+    solve: Solver
+    if callable(solver):
+        solve = solver
+    elif solver == "iterative":
+        solve = solve_iterative
+    elif solver == "one_shot":
+        solve = solve_one_shot
+    else:
         raise ValueError(f"solver must be 'iterative', 'one_shot' or a function, not {solver!r}")
-    result = (solver if callable(solver) else ours[solver])(
-        *checked(freq_mhz, loads, receiver), **options
-    )
-    if not isinstance(result, Solution | Calibration):
+    result = solve(*checked(freq_mhz, loads, receiver), **options)
+    if isinstance(result, Calibration):
+        return Solution(result)
+    if not isinstance(result, Solution):
         raise ValueError(f"a solver returns a Calibration, not {type(result).__name__}")
-    return result if isinstance(result, Solution) else Solution(result)
+    return result
 
 
 def checked(
@@ -202,12 +278,13 @@ class System:
             raise ValueError(f"{what} is singular; use fewer terms, or sources that differ more")
         self.condition_number = float(self._s[0] / self._s[-1])
 
-    def solve(self, target: Floats) -> tuple[Floats, float]:
-        """Return the coefficients and the weighted sum of squared residuals."""
+    def try_delay(self, delay_ns: float, target: Floats) -> "DelayTrial":
+        """Fit a target. ``delay_ns`` is the noise-wave delay that the columns were made for."""
         weighted = target[self._used] * self._root
         projected = weighted @ self._u
         left = weighted - self._u @ projected
-        return (projected / self._s) @ self._vt / self._lengths, float(left @ left)
+        coefficients = (projected / self._s) @ self._vt / self._lengths
+        return DelayTrial(delay_ns, self, coefficients, squares=float(left @ left))
 
     def covariance(self, squares: float) -> Floats:
         """Return the coefficients' covariance, for noise that leaves this sum of squares."""
@@ -217,3 +294,13 @@ class System:
     def rms(self, squares: float) -> float:
         """Return the weighted root mean square residual."""
         return float(np.sqrt(squares / (self._root @ self._root)))
+
+
+@dataclass(frozen=True)
+class DelayTrial:
+    """The fit behind one noise-wave delay, with its weighted sum of squared residuals."""
+
+    delay_ns: float
+    system: System
+    coefficients: Floats
+    squares: float

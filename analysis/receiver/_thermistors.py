@@ -14,9 +14,30 @@ _SENSORS = {
 
 
 def thermistor_k(resistance_ohm: ArrayLike, sensor: Sensor = "tr136_170") -> Floats:
-    """Return a thermistor's temperature; NaN where its resistance is not positive.
+    """Turn a thermistor's resistance into its temperature.
 
-    ``sensor`` is "tr136_170" (on the loads), "on_930_44006" (on the switch), or (a, b, c).
+    Parameters
+    ----------
+    resistance_ohm : array_like
+        The resistance, in ohm.
+    sensor : str or (float, float, float)
+        "tr136_170" (on the loads), "on_930_44006" (on the switch), or the Steinhart-Hart
+        constants a, b and c.
+
+    Returns
+    -------
+    ndarray
+        The temperature in K. It is NaN where the resistance is not positive.
+
+    Raises
+    ------
+    ValueError
+        If there is no sensor of that name.
+
+    Examples
+    --------
+    >>> round(float(thermistor_k(thermistor_ohm(296.0))), 6)
+    296.0
     """
     a, b, c = _coefficients(sensor)
     resistance = np.asarray(plain(resistance_ohm, "ohm"), float)
@@ -25,7 +46,25 @@ def thermistor_k(resistance_ohm: ArrayLike, sensor: Sensor = "tr136_170") -> Flo
 
 
 def thermistor_ohm(temperature_k: ArrayLike, sensor: Sensor = "tr136_170") -> Floats:
-    """Return the resistance that ``thermistor_k`` turns into this temperature."""
+    """Return a thermistor's resistance at a temperature. This undoes `thermistor_k`.
+
+    Parameters
+    ----------
+    temperature_k : array_like
+        The temperature, in K.
+    sensor : str or (float, float, float)
+        As for `thermistor_k`.
+
+    Returns
+    -------
+    ndarray
+        The resistance, in ohm.
+
+    Raises
+    ------
+    ValueError
+        If there is no sensor of that name.
+    """
     a, b, c = _coefficients(sensor)
     excess = 1 / np.asarray(plain(temperature_k, "K"), float) - a
     if c == 0:

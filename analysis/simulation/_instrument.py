@@ -20,7 +20,18 @@ def held(freq_mhz: ArrayLike) -> Floats:
 
 
 def model_receiver(freq_mhz: ArrayLike) -> Calibration:
-    """Return the simulated receiver's true calibration."""
+    """Return the simulated receiver's true calibration.
+
+    Parameters
+    ----------
+    freq_mhz : array_like
+        Frequencies from 0 to 200 MHz.
+
+    Returns
+    -------
+    Calibration
+        Its five temperatures and its reflection.
+    """
     x = held(freq_mhz) / 75
     # The amplifier's own noise comes back from 3 ns inside the receiver.
     wave_k = (-4 - 15j) * (0.7 + 0.3 * x) * np.exp(2j * np.pi * 75 * x * 3e-3)
@@ -36,7 +47,18 @@ def model_receiver(freq_mhz: ArrayLike) -> Calibration:
 
 
 def antenna_reflection(freq_mhz: ArrayLike) -> Complexes:
-    """Return the reflection of a broad resonance, seen through the low-band balun."""
+    """Return the simulated antenna's reflection: a broad resonance behind the low-band balun.
+
+    Parameters
+    ----------
+    freq_mhz : array_like
+        Frequencies from 0 to 200 MHz.
+
+    Returns
+    -------
+    ndarray of complex
+        The reflection at the receiver's input.
+    """
     freq = held(freq_mhz)
     x = freq / 74
     return through_lines(freq).embed(reflection_of(56 * x**0.4 + 42j * (x - 1 / x)))
@@ -55,10 +77,25 @@ def reflection_of(impedance_ohm: ArrayLike) -> Complexes:
 def switch_powers(
     receiver: Calibration, q: ArrayLike, n_blocks: float, generator: np.random.Generator
 ) -> Floats:
-    """Return the powers on the source, the load, and the load plus noise source.
+    """Simulate the powers on the source, the load, and the load plus noise source.
 
-    ``q`` has a row per cycle, and the result has axes of cycle, position and channel. Each cycle
-    has a gain of its own, and each power the radiometer noise of ``n_blocks`` summed spectra.
+    Each cycle has a gain of its own, and each power has radiometer noise.
+
+    Parameters
+    ----------
+    receiver : Calibration
+        The receiver, on the spectrometer's channels.
+    q : array_like, shape (cycles, channels)
+        The true Q of each cycle.
+    n_blocks : float
+        The number of spectra summed in each power, which sets the noise.
+    generator : numpy.random.Generator
+        The source of the noise.
+
+    Returns
+    -------
+    ndarray, shape (cycles, 3, channels)
+        The powers, in the spectrometer's own unit.
     """
     ratios = np.atleast_2d(np.asarray(q, float))
     freq = np.maximum(receiver.freq_mhz, 1.0)

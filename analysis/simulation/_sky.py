@@ -14,7 +14,18 @@ _STEP_DEG = 2
 
 
 def model_galaxy(l_deg: ArrayLike, b_deg: ArrayLike) -> Floats:
-    """Return the temperature at 408 MHz of a uniform sky, a thick disc, a thin one and a spur."""
+    """Return an invented Galaxy: a uniform sky, a thick disc, a thin disc and a spur.
+
+    Parameters
+    ----------
+    l_deg, b_deg : array_like
+        Galactic longitude and latitude, in degrees.
+
+    Returns
+    -------
+    ndarray
+        The temperature at 408 MHz, in K.
+    """
     lon = (np.asarray(plain(l_deg, "deg"), float) + 180) % 360 - 180
     lat = np.asarray(plain(b_deg, "deg"), float)
     thick = (17 + 30 * np.exp(-((lon / 70) ** 2))) * np.exp(-((lat / 24) ** 2))
@@ -24,7 +35,18 @@ def model_galaxy(l_deg: ArrayLike, b_deg: ArrayLike) -> Floats:
 
 
 def dipole_beam(freq_mhz: ArrayLike) -> Beam:
-    """Return the beam of a short dipole, along azimuth 0, above a finite ground plane."""
+    """Return the beam of a short dipole, along azimuth 0, above a finite ground plane.
+
+    Parameters
+    ----------
+    freq_mhz : array_like
+        Increasing frequencies, in MHz.
+
+    Returns
+    -------
+    Beam
+        The gain on a grid of 2 degrees.
+    """
     freq = np.atleast_1d(np.asarray(plain(freq_mhz, "MHz"), float))
     azimuth = np.radians(np.arange(0, 360, _STEP_DEG))[:, None]
     elevation = np.radians(np.arange(0, 91, _STEP_DEG))

@@ -36,8 +36,18 @@ _CYCLES_AT_ONCE = 64
 class Campaign:
     """The truth behind simulated files.
 
-    ``faults`` maps the time of each bad cycle to the ``b18`` filter that should reject it, and
-    ``bad_nights`` should fail ``night_rms``.
+    Parameters
+    ----------
+    folder : Path
+        Where the files are.
+    signal : Signal
+        The signal that was added to the sky.
+    nights : tuple of datetime64
+        The UTC date of each night.
+    faults : dict of datetime64 to str
+        The time of each bad cycle, with the ``b18`` filter that should reject it.
+    bad_nights : tuple of datetime64
+        The nights that should fail ``night_rms``.
     """
 
     folder: Path
@@ -56,13 +66,40 @@ def simulate_campaign(
     signal: Signal = DEFAULT_SIGNAL,
     first_night: str = "2020-12-01",
 ) -> Campaign:
-    """Write a simulated campaign into a new or empty folder, and return the truth behind it.
+    """Write a simulated campaign as raw files, and return the truth behind it.
 
-    The folder gets ``field`` (an ACQ file a night, at 0.4 MB a cycle), ``lab`` (an observation in
-    the standard layout), ``antenna``, ``beam`` and ``sky``: all that ``edges2-receiver`` and
-    ``b18`` need. Of a night's ``cycles``, two are outside B18's hour angles and one in six of the
-    rest is bad. Every fifth night is bad as a whole. Noise is far below a real cycle's, and the
-    same per night for any ``cycles``. A night does not depend on how many follow it.
+    The folder gets all that ``edges2-receiver`` and ``b18`` need: ``field`` (an ACQ file for each
+    night), ``lab`` (an observation in the standard layout), ``antenna``, ``beam`` and ``sky``.
+    Every fifth night is bad as a whole. The noise is far below a real cycle's, and is the same
+    for a night however many cycles it has.
+
+    Parameters
+    ----------
+    folder : path
+        A new or empty folder.
+    nights : int
+        Number of nights. A night does not depend on how many follow it.
+    cycles : int
+        Cycles in each night, from 4 to 500, at 0.4 MB each. Two are outside B18's hour angles,
+        and one in six of the rest is bad.
+    seed : int
+        Seed of the noise.
+    signal : Signal
+        The signal to add to the sky.
+    first_night : str
+        The first UTC date.
+
+    Returns
+    -------
+    Campaign
+        What was simulated.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of range.
+    ArchiveError
+        If the folder is not empty.
     """
     if nights < 1 or not _FEWEST_CYCLES <= cycles <= _MOST_CYCLES or seed < 0:
         raise ValueError(

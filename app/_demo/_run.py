@@ -44,7 +44,21 @@ _QUERIES = {
 
 @dataclass(frozen=True)
 class Demo:
-    """A finished demonstration. Printing it gives what the command shows."""
+    """A finished demonstration. Printing it gives what the command shows.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive of the simulated files.
+    plot : Path
+        A picture of the result.
+    report : Path
+        The run's HTML report.
+    injected : Signal
+        The dip that was simulated.
+    summary : RunSummary
+        The run that recovered it.
+    """
 
     archive: "Archive"
     plot: Path
@@ -58,8 +72,8 @@ class Demo:
                 f"{_NOTICE}\nRaw files: {self.plot.with_name('raw')}\nArchive: {self.archive.path}",
                 str(self.summary),
                 self._comparison(),
-                self._suggestions(),
                 f"Plot of the simulated result: {self.plot}\nReport: {self.report}",
+                self._suggestions(),
             ]
         )
 
@@ -68,7 +82,8 @@ class Demo:
         found = {row["parameter"]: row for row in self.archive.sql(query).to_pylist()}
         lines = [f"{'The dip':14}{'injected':>9}{'recovered':>11}"]
         for name, (label, digits) in _PARAMETERS.items():
-            true, value, error = getattr(self.injected, name), *list(found[name].values())[1:]
+            true = getattr(self.injected, name)
+            value, error = found[name]["value"], found[name]["error"]
             lines.append(f"{label:14}{true:9.{digits}f}{value:11.{digits}f} +/- {error:.{digits}f}")
         return "\n".join(lines)
 
@@ -98,9 +113,26 @@ def run_demo(
     workers: int | None = None,
     progress: "Progress | None" = None,
 ) -> Demo:
-    """Simulate a small campaign in a folder, and take it from raw files to a fitted dip.
+    """Simulate a small campaign, and take it from raw files to a fitted dip.
 
-    The folder must be new, empty or an earlier demonstration's, whose work is then reused.
+    Parameters
+    ----------
+    folder : path
+        A new or empty folder, or an earlier demonstration's, whose work is then reused.
+    workers : int, optional
+        Number of processes. By default one for each core.
+    progress : callable, optional
+        Called with what is being done, how much is done, and how much there is in all.
+
+    Returns
+    -------
+    Demo
+        The archive, the result and where its pictures are.
+
+    Raises
+    ------
+    ArchiveError
+        If the folder holds other files.
     """
     from edges_archive import Archive
 
