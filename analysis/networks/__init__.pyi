@@ -17,7 +17,9 @@ from ._smoothing import covered as covered
 from ._smoothing import fit_reflection as fit_reflection
 from ._smoothing import interpolate as interpolate
 from ._smoothing import phasor as phasor
+from ._two_port import REFERENCE_OHM as REFERENCE_OHM
 from ._two_port import TwoPort as TwoPort
 from ._two_port import cascade as cascade
 from ._two_port import parallel as parallel
+from ._two_port import renormalised as renormalised
 from ._two_port import series as series

@@ -1,6 +1,7 @@
 """Two-ports, and the three ways to join them."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -247,6 +248,15 @@ def parallel(first: TwoPort, *others: TwoPort) -> TwoPort:
     """
     total = sum(_cayley(part.s, "admittance") for part in (first, *others))
     return TwoPort.from_s(_cayley(total, "scattering"))
+
+
+def renormalised(matrix: Complexes, reference_ohm: Sequence[float]) -> Complexes:
+    """Return scattering matrices against 50 ohm, given each port's present reference."""
+    ohm = np.asarray(reference_ohm, float)
+    mismatch = np.diag((REFERENCE_OHM - ohm) / (REFERENCE_OHM + ohm))
+    scale = (REFERENCE_OHM + ohm) / np.sqrt(ohm)
+    moved = (matrix - mismatch) @ np.linalg.inv(np.eye(len(ohm)) - mismatch @ matrix)
+    return moved * scale[:, None] / scale
 
 
 def _cascade_pair(near: TwoPort, far: TwoPort) -> TwoPort:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from edges_archive.analysis._basics import Floats, Spectra, band_slice
-from edges_archive.analysis.receiver._calibration import GUESS_LOAD_K, GUESS_NS_K
 
 # The legacy program's ln 2. The exact value shifts Q by 2e-5.
 _HALF_POWER = 0.69
@@ -64,8 +63,12 @@ def average_load(
 
 def ratio(spectra: Spectra) -> Floats:
     """Return Q for every value, NaN where it is flagged or undefined."""
-    if spectra.unit != "power":
-        q = spectra.data if spectra.unit == "q" else (spectra.data - GUESS_LOAD_K) / GUESS_NS_K
+    if spectra.facts.level == "calibrated":
+        raise ValueError("the spectra are calibrated temperatures, which do not give Q")
+    if spectra.unit == "q":
+        q = spectra.data
+    elif spectra.unit == "K":
+        q = (spectra.data - spectra.facts.t_load_k) / spectra.facts.t_ns_k
     elif spectra.p_load is None or spectra.p_noise is None:
         raise ValueError("Q needs the power in all three switch positions")
     else:

@@ -188,7 +188,19 @@ ANTENNA_SWEEPS = Table(
     ),
 )
 
+ASSUMED_BEAM_FACTORS = Table(
+    "assumed_beam_factors",
+    "result",
+    "The beam factor that a recalibration takes calibrated nights to have been divided by.",
+    (
+        Column("night", "date", "", "UTC date; null for a factor that serves every other night"),
+        FREQ_MHZ,
+        Column("factor", "float64", "", "Beam chromaticity factor"),
+    ),
+)
+
 TABLES = (
+    ASSUMED_BEAM_FACTORS,
     CALIBRATIONS,
     CALIBRATION_PARAMETERS,
     CALIBRATION_COVARIANCES,

@@ -24,10 +24,10 @@ RECEIVER = solution_tables(
 class Ingested:
     """Stands for a file in an archive."""
 
-    path = "table.txt"
+    path, file_id, source = "table.txt", "0", None
 
-    def __init__(self, columns):
-        self.columns = columns
+    def __init__(self, columns, **metadata):
+        self.columns, self.metadata = columns, metadata
 
     def table(self, name):
         return self.columns

@@ -1,39 +1,107 @@
 """Ingested beams, sky maps and beam factors, as the beam functions want them."""
 
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
 import numpy as np
 import pyarrow as pa
 
 from edges_archive.analysis._basics import Floats
-from edges_archive.analysis.beam import Beam, SkyMap, in_map_precision
-from edges_archive.analysis.pipeline._definition import File
+from edges_archive.analysis.beam import (
+    Beam,
+    BeamSky,
+    Coordinates,
+    Definition,
+    Sampling,
+    SkyMap,
+    SpectralIndex,
+    in_map_precision,
+)
+from edges_archive.analysis.pipeline import File
+from edges_archive.analysis.pipeline.steps._lab import distinct
+from edges_archive.store._files import Columns
+
+Made = TypeVar("Made")
+
+
+@dataclass(frozen=True)
+class BeamChoices:
+    """The arguments of `BeamSky`, after its beam and its sky."""
+
+    definition: Definition
+    index: SpectralIndex
+    sampling: Sampling
+    coordinates: Coordinates
+    time_utc: np.datetime64 | None
+    latitude_deg: float
+    azimuth_deg: float
+    reference_mhz: float
+    band_mhz: tuple[float, float] | None
+
+
+class _Latest(Generic[Made]):
+    """Keeps the last thing made for the next night. Only one, since a fine map is large."""
+
+    def __init__(self) -> None:
+        self._held: dict[Hashable, Made] = {}
+
+    def get(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        held = self._held.get(key)
+        if held is None:
+            self._held = {}  # frees the old one before the next is made
+            held = make()
+            self._held = {key: held}
+        return held
+
+
+_BEAM, _SKY, _PAIR = _Latest[Beam](), _Latest[SkyMap](), _Latest[BeamSky]()
+
+
+def beam_sky(beams: list[File], sky: File, choices: BeamChoices) -> BeamSky:
+    """Return these files' beam under their sky, reading them only once for many nights."""
+    beam_key = tuple(file.file_id for file in beams)
+    # A map can be ingested again with another frequency, under the same id.
+    sky_key = (sky.file_id, repr(sky.metadata), choices.reference_mhz)
+
+    def pair() -> BeamSky:
+        sky_map = _SKY.get(sky_key, lambda: sky_of(sky, choices.reference_mhz))
+        return BeamSky(_BEAM.get(beam_key, lambda: beam_of(beams)), sky_map, **vars(choices))
+
+    return _PAIR.get((beam_key, sky_key, choices), pair)
 
 
 def beam_of(files: list[File]) -> Beam:
     """Join files that each hold some frequencies or azimuths of one beam."""
-    distinct = list({file.file_id: file for file in files}.values())
-    rows: dict[tuple[float, float], tuple[Floats, File]] = {}
-    for file in distinct:
+    parts = distinct(files)
+    gains: dict[tuple[float, float], Floats] = {}
+    owners: dict[tuple[float, float], File] = {}
+    for file in parts:
         table = file.table("beams", ["freq_mhz", "azimuth_deg", "gain"])
         for freq, azimuth, gain in zip(
             table["freq_mhz"].tolist(), table["azimuth_deg"].tolist(), table["gain"], strict=True
         ):
-            first, owner = rows.setdefault((freq, azimuth), (gain, file))
+            first = gains.setdefault((freq, azimuth), gain)
+            owner = owners.setdefault((freq, azimuth), file)
+            if owner is file:
+                continue
             # The last part of a FEKO beam repeats azimuth 0, as 360.
-            repeat = azimuth == 0 and first.shape == gain.shape and np.allclose(first, gain, 1e-3)
-            if owner is not file and not repeat:
+            if not (azimuth == 0 and first.shape == gain.shape and np.allclose(first, gain, 1e-3)):
                 raise ValueError(
                     f"{owner.path} and {file.path} both hold a beam at {freq:g} MHz; choose "
                     f"one with --set \"beam.beam=file_id = '{file.file_id}'\""
                 )
-    freqs, azimuths = (np.unique(axis) for axis in zip(*rows, strict=True))
-    gains = [rows[key][0] for key in sorted(rows)]
+    freqs, azimuths = (np.unique(axis) for axis in zip(*gains, strict=True))
+    rows = [gains[key] for key in sorted(gains)]
     regular = np.allclose(azimuths, np.arange(len(azimuths)) * 360 / len(azimuths), atol=1e-4)
-    if not regular or len(rows) != freqs.size * azimuths.size or len(set(map(len, gains))) > 1:
-        names = distinct[0].path + (f" and {len(distinct) - 1} more" if distinct[1:] else "")
+    if not regular or len(rows) != freqs.size * azimuths.size or len(set(map(len, rows))) > 1:
+        names = parts[0].path
+        if len(parts) > 1:
+            names += f" and {len(parts) - 1} more"
         raise ValueError(
             f"the beam in {names} does not cover every azimuth on one grid; ingest all its parts"
         )
-    return Beam(freqs, np.reshape(gains, (len(freqs), len(azimuths), -1)))
+    return Beam(freqs, np.reshape(rows, (len(freqs), len(azimuths), -1)))
 
 
 def sky_of(file: File, reference_mhz: float) -> SkyMap:
@@ -57,20 +125,20 @@ def sky_of(file: File, reference_mhz: float) -> SkyMap:
     return sky
 
 
-def imported_factor(files: list[File], night: np.datetime64) -> tuple[Floats, Floats]:
-    """Return the frequencies and factors that one of the files gives for a night."""
-    tables = {file.file_id: (file, file.table("imported_beam_factors")) for file in files}
-    for undated in (False, True):
-        found = [
-            (file, table["freq_mhz"][rows], table["factor"][rows])
-            for file, table in tables.values()
-            if (rows := np.isnat(table["night"]) if undated else table["night"] == night).any()
-        ]
-        if len(found) > 1:
-            raise ValueError(f"{found[0][0].path} and {found[1][0].path} both cover {night}")
-        if found:
-            file, freq_mhz, factor = found[0]
-            if len(freq_mhz) < 2:
-                raise ValueError(f"{file.path} gives the factor of {night} at only one frequency")
-            return freq_mhz, factor
-    raise ValueError(f"no imported beam factor covers {night}; add it, or leave that night out")
+def factor_table(files: list[File], reciprocal: bool) -> Columns:
+    """Join tables of beam factors, refusing two that cover one night."""
+    tables = []
+    owners: dict[str, File] = {}
+    for file in distinct(files):
+        table = file.table("imported_beam_factors", ["night", "freq_mhz", "factor"])
+        for night, count in zip(*np.unique(table["night"], return_counts=True), strict=True):
+            when = "every night" if np.isnat(night) else str(night)
+            if owners.setdefault(when, file) is not file:
+                raise ValueError(f"{owners[when].path} and {file.path} both cover {when}")
+            if count < 2:
+                raise ValueError(f"{file.path} gives the factor of {when} at only one frequency")
+        tables.append(table)
+    joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    if reciprocal:
+        joined["factor"] = 1 / joined["factor"]
+    return joined

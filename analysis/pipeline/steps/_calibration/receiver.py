@@ -1,50 +1,70 @@
 """Solving for a receiver's calibration, and applying it."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+import dataclasses
+from typing import Annotated, Literal
 
 import numpy as np
 
-from edges_archive.analysis import Spectra
+from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis.models import LinearModel
-from edges_archive.analysis.pipeline import step
-from edges_archive.analysis.pipeline._definition import File, Output, Tables
-from edges_archive.analysis.pipeline.steps._calibration.losses import corrected
+from edges_archive.analysis.pipeline import File, Output, Settings, Tables, step, warn
+from edges_archive.analysis.pipeline.steps._calibration.corrections import (
+    ORIGINAL_BEAM_FACTOR,
+    corrected,
+)
 from edges_archive.analysis.pipeline.steps._calibration.receiver_roles import (
     antenna_reflection,
     calibration_of,
 )
+from edges_archive.analysis.pipeline.steps._lab import REFLECTION_DELAY
 from edges_archive.analysis.receiver import (
     B18_DELAYS_NS,
     GUESS_LOAD_K,
     GUESS_NS_K,
     SOURCES,
+    Calibration,
+    TablePart,
     calibration_from,
     ratio,
     reach_coefficients,
     solution_tables,
-    solve_receiver,
+    solve_iterative,
+    solve_one_shot,
     solver_inputs,
     stack,
     trial_delays,
 )
 from edges_archive.store._support import suggest
 
+# EDGES' receivers have 1,100 to 1,900 K. The wrong Dicke scale moves that by a factor of 2.5.
+_PLAUSIBLE_NS_K = (750.0, 2500.0)
+_OF_ITERATION = ("iterations", "smooth_in_loop", "hot_loss", "guess_ns_k", "guess_load_k")
 
-def _check_solver(settings: Mapping[str, Any]) -> None:
+
+def _unused_by_solver(settings: Settings) -> dict[str, str]:
+    reasons = {}
+    if settings["solver"] == "one_shot":
+        reasons = dict.fromkeys(_OF_ITERATION, "with solver = 'one_shot'")
+    if settings["load_terms"] == 1:
+        reasons["spacing"] = "with load_terms = 1"
+    return reasons
+
+
+def _check_solver(settings: Settings) -> None:
     for key in ("load_terms", "wave_terms", "iterations", "guess_ns_k"):
         if settings[key] <= 0:
             raise ValueError(f"{key} must be positive")
     if settings["spacing"] == 0:
         raise ValueError("a spacing of 0 makes every term the same")
-    trial_delays(settings["delays_ns"])
+    for delay_ns in trial_delays(settings["delays_ns"]):
+        REFLECTION_DELAY.check("delays_ns", delay_ns)
     if settings["solver"] == "iterative" and (
         set(settings["sources"]) != set(SOURCES) or settings["noise"] != "q"
     ):
         raise ValueError("sources and noise can be changed only with solver = 'one_shot'")
 
 
-@step(version="1", provides="receiver", check=_check_solver)
+@step(version="1", provides="receiver", check=_check_solver, unused=_unused_by_solver)
 def receiver(
     loads: Tables,
     temperatures: Tables,
@@ -66,24 +86,82 @@ def receiver(
 ) -> Output:
     """Solve for the receiver's five temperatures, and calibrate every source as a check.
 
-    T_NS and T_L have `load_terms` powers of frequency, `spacing` apart. Each noise wave has
-    `wave_terms`, behind the best of `delays_ns`. `iterations`, `smooth_in_loop`, `hot_loss` and
-    the guesses belong to the iterative solver. The one-shot solver takes any `sources`, and
-    assumes equal `noise` in Q or in temperature, or takes each source's from its residuals.
-    `weighted` counts each value by its number of cycles.
+    Parameters
+    ----------
+    loads : Tables
+        The mean Q of each lab source.
+    temperatures : Tables
+        Their physical temperatures.
+    s11 : Tables
+        Their reflections and the receiver's.
+    solver : {"iterative", "one_shot"}
+        B18's solution in turns, or one least-squares fit of all five temperatures.
+    load_terms : int
+        The number of powers of frequency in T_NS and in T_L.
+    wave_terms : int
+        The number of powers of frequency in each noise wave.
+    spacing : float
+        The step between the powers in T_NS and T_L.
+    delays_ns : tuple of float
+        The delays in ns to try for the noise waves; the best is kept.
+    iterations : int
+        The number of passes of the iterative solver.
+    smooth_in_loop : bool
+        Whether the iterative solver fits T_NS and T_L in every pass, or only after the last.
+    hot_loss : {"reverse", "forward"}
+        Whether the iterative solver takes the hot load's cable loss off its measured temperature,
+        or puts it on the true one.
+    guess_ns_k : float
+        The iterative solver's starting value of T_NS, in K.
+    guess_load_k : float
+        The iterative solver's starting value of T_L, in K.
+    sources : tuple of str
+        The sources that the one-shot solver uses.
+    noise : {"q", "residuals", "temperature"}
+        Whether the one-shot solver assumes equal noise in Q, takes each source's from its
+        residuals, or assumes equal noise in temperature.
+    weighted : bool
+        Whether each value counts by its number of cycles.
+
+    Returns
+    -------
+    Output
+        The tables ``calibrations``, ``calibrated_loads``, ``calibration_parameters`` and
+        ``calibration_covariances``.
     """
     freq, available, reflection = solver_inputs(loads, temperatures, s11, weighted=weighted)
     for name in sources:
         if name not in available:
             raise ValueError(f"no spectrum and sweep of {name!r}; {suggest(name, available)}")
     chosen = {name: available[name] for name in sources}
-    options: dict[str, Any] = {"noise": noise}
     if solver == "iterative":
-        options = {"iterations": iterations, "smooth_in_loop": smooth_in_loop, "hot_loss": hot_loss}
-        options |= {"guess_ns_k": guess_ns_k, "guess_load_k": guess_load_k}
-    options |= {"load_terms": load_terms, "wave_terms": wave_terms, "spacing": spacing}
-    found = solve_receiver(freq, chosen, reflection, solver=solver, delays_ns=delays_ns, **options)
-    notes: dict[str, Any] = {"delay_ns": found.delay_ns, "rms_k": found.rms_k}
+        found = solve_iterative(
+            freq,
+            chosen,
+            reflection,
+            load_terms=load_terms,
+            wave_terms=wave_terms,
+            spacing=spacing,
+            delays_ns=delays_ns,
+            iterations=iterations,
+            smooth_in_loop=smooth_in_loop,
+            hot_loss=hot_loss,
+            guess_ns_k=guess_ns_k,
+            guess_load_k=guess_load_k,
+        )
+    else:
+        found = solve_one_shot(
+            freq,
+            chosen,
+            reflection,
+            load_terms=load_terms,
+            wave_terms=wave_terms,
+            spacing=spacing,
+            delays_ns=delays_ns,
+            noise=noise,
+        )
+    _warn_if_implausible(found.calibration)
+    notes = {"delay_ns": found.delay_ns, "rms_k": found.rms_k}
     notes |= {"condition_number": found.condition_number, "turning_points": found.turning_points}
     for name, load in available.items():
         residuals = load.calibrated_k(found.calibration) - load.temperature_k
@@ -95,14 +173,36 @@ def receiver(
     )
 
 
+def _warn_if_implausible(calibration: Calibration) -> None:
+    """A wrong Dicke scale leaves perfect residuals, so only the size of T_NS can show it."""
+    t_ns_k = float(np.median(calibration.t_ns_k))
+    low, high = _PLAUSIBLE_NS_K
+    if not low <= t_ns_k <= high:
+        warn(
+            f"T_NS comes out at {t_ns_k:.0f} K, where {low:g} to {high:g} K is plausible; check "
+            "the load temperatures, and if averaged spectra were written as 400 Q + 300, ingest "
+            "them again with --dicke-scale 400,300"
+        )
+
+
 @step(version="1", provides="receiver")
 def imported_receiver(
     solution: Annotated[File, "kind = 'legacy_calibration'"], *, model: LinearModel | None = None
-) -> Tables:
+) -> Output:
     """Take the receiver's calibration from the weighted rows of a legacy specal file.
 
-    A `model` is fitted to each column, to smooth away the file's rounding. The legacy program
-    uses 27 Fourier terms; edges-analysis uses the rows as printed.
+    Parameters
+    ----------
+    solution : File
+        The specal file.
+    model : LinearModel or None
+        A model fitted to each column, to smooth away the file's rounding. The legacy program uses
+        27 Fourier terms; edges-analysis uses the rows as printed.
+
+    Returns
+    -------
+    Output
+        The table ``calibrations``.
     """
     table = solution.table("imported_calibrations")
     good = table["weight"] > 0
@@ -113,39 +213,91 @@ def imported_receiver(
         freq = columns.pop("freq_mhz")
         columns = {key: model.fit(freq, column).fitted for key, column in columns.items()}
         columns["freq_mhz"] = freq
-    return solution_tables(calibration_from(columns))
+    calibration = calibration_from(columns)
+    if "dicke_scale" in solution.options:
+        # The file's sca and ofs are relative to the two constants, and were read with the defaults.
+        t_ns_k, t_load_k = solution.options["dicke_scale"]
+        calibration = dataclasses.replace(
+            calibration,
+            t_ns_k=calibration.t_ns_k * t_ns_k / GUESS_NS_K,
+            t_load_k=calibration.t_load_k + t_load_k - GUESS_LOAD_K,
+        )
+    _warn_if_implausible(calibration)
+    return Output(tables=solution_tables(calibration))
 
 
 @step(version="1")
 def reach(loads: Tables, temperatures: Tables, s11: Tables) -> Tables:
-    """Tabulate every source's equation with the coefficients of the REACH pipeline."""
+    """Tabulate every source's equation with the coefficients of the REACH pipeline.
+
+    Parameters
+    ----------
+    loads : Tables
+        The mean Q of each lab source.
+    temperatures : Tables
+        Their physical temperatures.
+    s11 : Tables
+        Their reflections and the receiver's.
+
+    Returns
+    -------
+    Tables
+        The table ``reach_coefficients``.
+    """
     freq, sources, reflection = solver_inputs(loads, temperatures, s11)
-    parts = (
-        {"source": name, "freq_mhz": freq, "temperature_k": load.input_k}
-        | reach_coefficients(load.q, load.reflection, reflection)
-        for name, load in sources.items()
-    )
+    parts: list[TablePart] = []
+    for name, load in sources.items():
+        coefficients = reach_coefficients(load.q, load.reflection, reflection)
+        parts.append(
+            {"source": name, "freq_mhz": freq, "temperature_k": load.input_k, **coefficients}
+        )
     return {"reach_coefficients": stack(parts)}
 
 
-@step(version="1", elementwise=True)
+def _to_calibrated(facts: Facts, settings: Settings) -> Facts:
+    if facts.level == "calibrated":
+        raise ValueError(
+            "these spectra are already calibrated; skip this step, or take them back to Q with "
+            "decalibrate first, as the recipe b18-recalibrated does"
+        )
+    if too_early := [name for name in facts.corrections if name != ORIGINAL_BEAM_FACTOR]:
+        raise ValueError(
+            f"the spectra were corrected for {too_early[0]} before being calibrated; put that "
+            "step after this one"
+        )
+    return facts.replace(level="calibrated")
+
+
+@step(version="1", gives="spectra", elementwise=True, changes=_to_calibrated)
 def calibrate(spectra: Spectra, receiver: Tables, antenna_s11: Tables) -> Output:
     """Turn Q into the antenna's temperature at the receiver's input.
 
-    Spectra in kelvin are taken to be 1000 Q + 300, as `dicke` makes them. Any channels will do;
-    those outside the calibration's or the antenna S11's band are flagged.
+    Parameters
+    ----------
+    spectra : Spectra
+        Powers, Q or approximate temperatures, on any channels. Temperatures of which nothing is
+        known are taken to be 1000 Q + 300.
+    receiver : Tables
+        The receiver's calibration.
+    antenna_s11 : Tables
+        The antenna's reflection.
+
+    Returns
+    -------
+    Output
+        The calibrated spectra. Channels outside the band of either input are flagged.
     """
-    if any(stamp.step == "calibrate" for stamp in spectra.history):
-        raise ValueError("these spectra are already calibrated")
     whole = calibration_of(receiver)
     solution = whole.at(spectra.freq_mhz)
     reflection = antenna_reflection(antenna_s11, spectra.freq_mhz)
     if (abs(reflection) >= 1).any():
         raise ValueError("the antenna's reflection must be below 1 in magnitude")
-    if spectra.unit == "power":
+    scale_k, offset_k = 1.0, 0.0
+    if spectra.unit == "K":
+        scale_k, offset_k = spectra.facts.t_ns_k, spectra.facts.t_load_k
+    elif spectra.unit == "power":
         q = ratio(spectra)
         spectra = spectra.replace(data=q, unit="q", model=None, p_load=None, p_noise=None)
-    scale_k, offset_k = (1.0, 0.0) if spectra.unit == "q" else (GUESS_NS_K, GUESS_LOAD_K)
     return corrected(
         spectra,
         lambda values: solution.temperature_k((values - offset_k) / scale_k, reflection),

@@ -2,18 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edges_archive.analysis._basics import Complexes, Floats, same_channels
+from edges_archive.analysis.networks import REFERENCE_OHM, renormalised
 from edges_archive.analysis.pipeline._definition import File
-from edges_archive.analysis.receiver import curve_columns
+from edges_archive.analysis.receiver import SOURCES, TablePart, curve_columns
 from edges_archive.store._support import suggest
 
 Key = TypeVar("Key", bound=Hashable)
 
 STANDARDS = ("open", "short", "match")
+ONE_PORT = (*STANDARDS, "device")
+RECEIVER_AND_SOURCES = ("receiver", *SOURCES)
 _MOST_LISTED = 12
 
 
@@ -30,11 +34,13 @@ def distinct(files: Iterable[File]) -> list[File]:
     return [same[0] for same in grouped(files, lambda file: file.file_id).values()]
 
 
-def listed(names: Iterable[Any]) -> str:
+def listed(names: Iterable[object]) -> str:
     """Return candidates for an error message."""
     texts = sorted(map(str, names))
-    more = f" and {len(texts) - _MOST_LISTED} more" if len(texts) > _MOST_LISTED else ""
-    return ", ".join(texts[:_MOST_LISTED]) + more
+    shown = ", ".join(texts[:_MOST_LISTED])
+    if len(texts) > _MOST_LISTED:
+        shown += f" and {len(texts) - _MOST_LISTED} more"
+    return shown
 
 
 def choose(names: Collection[str], wanted: str | None, what: str, setting: str) -> str:
@@ -53,12 +59,26 @@ def choose(names: Collection[str], wanted: str | None, what: str, setting: str) 
 
 
 def read_sweeps(files: Sequence[File]) -> tuple[Floats, Complexes]:
-    """Return the frequencies that some sweeps share, and a row of readings for each."""
+    """Return the frequencies that some sweeps share, and a row of readings against 50 ohm."""
     tables = [file.table("reflections") for file in files]
     freq = tables[0]["freq_mhz"]
+    rows = []
     for file, table in zip(files, tables, strict=True):
         require_same_points(freq, table["freq_mhz"], files[0].path, file.path)
-    return freq, np.array([table["re"] + 1j * table["im"] for table in tables])
+        values = table["re"] + 1j * table["im"]
+        (ohm,) = reference_ohm(file, ports=1)
+        if ohm != REFERENCE_OHM:
+            values = renormalised(values[:, None, None], [ohm])[:, 0, 0]
+        rows.append(values)
+    return freq, np.array(rows)
+
+
+def reference_ohm(file: File, ports: int) -> list[float]:
+    """Return the impedance that each port of a sweep is referred to."""
+    given = file.metadata.get("reference_ohm") or REFERENCE_OHM
+    if isinstance(given, list):
+        return given[:ports]
+    return [given] * ports
 
 
 def require_same_points(a_mhz: Floats, b_mhz: Floats, a_name: str, b_name: str) -> None:
@@ -76,7 +96,10 @@ def in_order(files: Sequence[File], sweeps: Sequence[str]) -> list[File]:
             raise IncompleteSetError(f"{files[0].path} has no {sweep} sweep beside it")
         if len(rivals := distinct(found[sweep])) > 1:
             paths = listed(file.path for file in rivals)
-            raise ValueError(f"one set has several {sweep} sweeps: {paths}; select one")
+            raise ValueError(
+                f"one set has several {sweep} sweeps: {paths}; if one corrects another, ingest it "
+                "with --supersede or retract the old one"
+            )
     return [found[sweep][0] for sweep in sweeps]
 
 
@@ -98,9 +121,11 @@ def complete_sets(
     return sets
 
 
-def mean_columns(quantity: str, freq_mhz: Floats, repeats: Any) -> dict[str, Any]:
+def mean_columns(quantity: str, freq_mhz: Floats, repeats: ArrayLike) -> TablePart:
     """Return rows of ``measured_reflections`` for the mean of calibrated repeats."""
-    rows = np.atleast_2d(repeats)
+    rows = np.atleast_2d(np.asarray(repeats, complex))
     mean = rows.mean(axis=0)
-    scatter = np.sqrt(np.mean(abs(rows - mean) ** 2, axis=0)) if len(rows) > 1 else np.nan
+    scatter = np.nan
+    if len(rows) > 1:
+        scatter = np.sqrt(np.mean(abs(rows - mean) ** 2, axis=0))
     return curve_columns(quantity, freq_mhz, mean) | {"n_sweeps": len(rows), "scatter": scatter}

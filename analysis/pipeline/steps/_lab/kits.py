@@ -16,18 +16,26 @@ from edges_archive.analysis.networks import (
     internal_switch,
     interpolate_switch,
 )
-from edges_archive.analysis.pipeline._definition import File
+from edges_archive.analysis.pipeline import File, Settings
 from edges_archive.analysis.pipeline.steps._lab.files import (
     STANDARDS,
     complete_sets,
+    distinct,
     listed,
     read_sweeps,
     require_same_points,
+)
+from edges_archive.analysis.pipeline.steps._lab.plausible import (
+    MATCH_RESISTANCE,
+    ROOM_TEMPERATURE,
+    STANDARD_DELAY,
 )
 
 SWITCH_MODEL = LinearModel("poly", 8)
 _SWITCH_SWEEPS = (*STANDARDS, *(f"external_{name}" for name in STANDARDS))
 _DEFINED = {"receiver": "resistance_f", "switch": "resistance_m", "cable": "resistance_m"}
+_KEYS_USED = ("calkit", "external_calkit", "calkit_match_resistance", "temperature", "measurements")
+_NOMINAL = "the kit's nominal value"
 _ZERO_CELSIUS_K = 273.15
 
 
@@ -38,10 +46,10 @@ class Kits:
     files: Sequence[File]
     kit: str | Calkit | None
     match_delay_ps: float | None
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    def metadata(self, sweep: File) -> Mapping[str, Any]:
+    def metadata(self, sweep: File) -> Mapping[str, object]:
         """Return the metadata.yaml beside a sweep."""
         return self._document(sweep.observation, sweep.source, sweep.sweep_set)
 
@@ -54,17 +62,20 @@ class Kits:
             kit = calkit(self.kit or str(said.get("external_calkit", said.get("calkit", "85033e"))))
         except ValueError as error:
             raise ValueError(f"the metadata beside {sweep.path}: {error}, or set kit") from None
-        origins = {
-            setting: resistance_ohm,
-            "kit": kit.match.resistance_ohm if isinstance(self.kit, Calkit) else None,
-            "metadata.yaml": said.get("calkit_match_resistance"),
-            "definition.yaml": self._defined_ohm(sweep),
-            "the kit's nominal value": kit.match.resistance_ohm,
-        }
-        origin, value = next(item for item in origins.items() if item[1] is not None)
-        ohm = _number(value, f"the match resistance of {sweep.sweep_set} in {origin}")
+        # In order of precedence.
+        origins: dict[str, object] = {setting: resistance_ohm}
+        if isinstance(self.kit, Calkit):
+            origins["kit"] = kit.match.resistance_ohm
+        origins["metadata.yaml"] = said.get("calkit_match_resistance")
+        origins["definition.yaml"] = self._defined_ohm(sweep)
+        origins[_NOMINAL] = kit.match.resistance_ohm
+        origin = next(name for name, value in origins.items() if value is not None)
+        what = f"the match resistance of {sweep.sweep_set} in {origin}"
+        ohm = _number(origins[origin], what)
+        if origin.endswith(".yaml"):
+            MATCH_RESISTANCE.check(what, ohm)
         self.notes[f"{sweep.sweep_set}_match"] = f"{ohm:g} ohm, from {origin}"
-        if origin == "the kit's nominal value":
+        if origin == _NOMINAL:
             self.warnings.append(
                 f"nothing gives the match resistance of {sweep.sweep_set}, so {ohm:g} ohm is "
                 f"assumed; give it with the setting {setting}"
@@ -72,18 +83,45 @@ class Kits:
         found = calkit(kit, resistance_ohm=ohm, match_delay_ps=self.match_delay_ps)
         return found.reflections(freq_mhz)
 
-    def _document(self, *place: str | None) -> Mapping[str, Any]:
-        for file in self.files:
-            if file.kind == "metadata" and (file.observation, file.source, file.sweep_set) == place:
-                return file.metadata
-        return {}
+    def warn_if_invalid(self, observation: str) -> None:
+        """Pass on the lab's own verdict on a whole observation."""
+        if self._document(observation, None, None).get("entirely_invalid"):
+            self.warnings.append(f"the definition.yaml of {observation} calls it entirely invalid")
 
-    def _defined_ohm(self, sweep: File) -> Any:
-        measurements = self._document(sweep.observation, None, None).get("measurements")
+    def _document(
+        self, observation: str | None, source: str | None, sweep_set: str | None
+    ) -> Mapping[str, object]:
+        place = (observation, source, sweep_set)
+        found = distinct(
+            file
+            for file in self.files
+            if file.kind == "metadata" and (file.observation, file.source, file.sweep_set) == place
+        )
+        merged: dict[str, object] = {}
+        for file in found:
+            for key, value in file.metadata.items():
+                if merged.setdefault(key, value) != value and key in _KEYS_USED:
+                    raise ValueError(
+                        f"{listed(file.path for file in found)} disagree on {key}; if one corrects "
+                        "another, ingest it with --supersede or retract the old one"
+                    )
+        return merged
+
+    def _defined_ohm(self, sweep: File) -> object:
+        # A set that is borrowed from another campaign brings that campaign's definition.
+        definition = self._document(sweep.observation, sweep.source, None)
+        definition = definition or self._document(sweep.observation, None, None)
+        measurements = definition.get("measurements")
         if not isinstance(measurements, Mapping):
             return None
-        value = measurements.get(_DEFINED.get(str(sweep.source)))
-        return value.get(str(sweep.run_number)) if isinstance(value, Mapping) else value
+        key, run = _DEFINED.get(str(sweep.source)), str(sweep.run_number)
+        # The lab's own program puts the run number first. Files written by hand put it last.
+        if isinstance(measurements.get(run), Mapping):
+            return measurements[run].get(key)
+        value = measurements.get(key)
+        if isinstance(value, Mapping):
+            return value.get(run)
+        return value
 
 
 @dataclass(frozen=True)
@@ -149,9 +187,11 @@ class Switch:
         return Switch(freq_mhz, moved, self.measured_k, self.sweep_sets)
 
 
-def _switch_k(sweep: File, metadata: Mapping[str, Any]) -> float:
+def _switch_k(sweep: File, metadata: Mapping[str, object]) -> float:
+    celsius = metadata.get("temperature")
     named = re.search(r"(\d+(?:\.\d+)?)_?degc", str(sweep.sweep_set).lower())
-    celsius = metadata.get("temperature", named[1] if named else None)
+    if named and "temperature" not in metadata:
+        celsius = named[1]
     if celsius is None:
         return np.nan
     return _number(celsius, f"the temperature of {sweep.sweep_set}") + _ZERO_CELSIUS_K
@@ -164,9 +204,22 @@ def _number(value: Any, what: str) -> float:
         raise ValueError(f"{what} is {value!r}, not a number") from None
 
 
-def check_kit(settings: Mapping[str, Any]) -> None:
-    """Refuse an unknown kit, or a match that cannot be."""
-    for key in (key for key in settings if key.endswith("match_ohm")):
-        if settings[key] is not None and not 0 < settings[key] < np.inf:
-            raise ValueError(f"{key} must be positive")
-    calkit(settings["kit"] or "85033e", match_delay_ps=settings.get("match_delay_ps"))
+def check_kit(settings: Settings) -> None:
+    """Refuse an unknown kit, and a match or a switch temperature that cannot be."""
+    for key, value in settings.items():
+        if key.endswith("match_ohm") and value is not None:
+            if not 0 < value < np.inf:
+                raise ValueError(f"{key} must be positive")
+            MATCH_RESISTANCE.check(key, value)
+    STANDARD_DELAY.check("match_delay_ps", settings.get("match_delay_ps"))
+    ROOM_TEMPERATURE.check("switch_k", settings.get("switch_k"))
+    kit = calkit(settings["kit"] or "85033e", match_delay_ps=settings.get("match_delay_ps"))
+    for name in STANDARDS:
+        STANDARD_DELAY.check(f"kit.{name}.delay_ps", getattr(kit, name).delay_ps)
+
+
+def unused_switch_settings(settings: Settings) -> dict[str, str]:
+    """Say which settings of a lab folder's switch cannot take effect."""
+    if settings["switch_k"] is None:
+        return {"extrapolate": "without switch_k"}
+    return {}

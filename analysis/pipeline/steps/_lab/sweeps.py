@@ -1,50 +1,63 @@
 """Calibrated reflections of the lab sources, the receiver and the hot load's cable."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
+from edges_archive.analysis._basics import Floats
 from edges_archive.analysis.models import LinearModel
 from edges_archive.analysis.networks import (
     Calkit,
-    Coax,
     TwoPort,
     calibrate_sweep,
-    calkit,
-    coax,
     solve_osl,
 )
-from edges_archive.analysis.pipeline import step
-from edges_archive.analysis.pipeline._definition import File, Output, Tables
+from edges_archive.analysis.pipeline import File, Output, Tables, step
+from edges_archive.analysis.pipeline.steps._lab.edges3_sweeps import edges3_sweeps as edges3_sweeps
 from edges_archive.analysis.pipeline.steps._lab.files import (
+    ONE_PORT,
+    RECEIVER_AND_SOURCES,
     STANDARDS,
     choose,
     complete_sets,
     grouped,
-    in_order,
     listed,
     mean_columns,
     read_sweeps,
 )
-from edges_archive.analysis.pipeline.steps._lab.kits import SWITCH_MODEL, Kits, Switch, check_kit
-from edges_archive.analysis.receiver import CABLE, SOURCES, curves, stack
+from edges_archive.analysis.pipeline.steps._lab.kits import (
+    SWITCH_MODEL,
+    Kits,
+    Switch,
+    check_kit,
+    unused_switch_settings,
+)
+from edges_archive.analysis.receiver import CABLE, TablePart, curves, stack
 
 LAB_SWEEPS = "kind IN ('vna', 'metadata') AND layout IN ('standard', 'release2015')"
-_ONE_PORT = (*STANDARDS, "device")
-_NEEDED = ("receiver", *SOURCES)
-_FAR_DAYS = 30
 
 
 @step(version="1", provides="sweeps")
 def table_sweeps(table: Annotated[File, "kind = 's11_table'"]) -> Tables:
-    """Take the reflections from a table that is already calibrated, such as B18's."""
+    """Take the reflections from a table that is already calibrated, such as B18's.
+
+    Parameters
+    ----------
+    table : File
+        The table of reflections.
+
+    Returns
+    -------
+    Tables
+        The table ``measured_reflections``.
+    """
     found = curves(table.table("s_parameters"))
     parts = (mean_columns(name, *curve) for name, curve in found.items() if name not in CABLE)
     return {"measured_reflections": stack(parts)}
 
 
-@step(version="1", provides="sweeps", check=check_kit)
+@step(version="1", provides="sweeps", check=check_kit, unused=unused_switch_settings)
 def edges2_sweeps(
     loads: Tables | None,
     files: Annotated[list[File], f"{LAB_SWEEPS} AND coalesce(source, '') <> 'antenna'"],
@@ -63,27 +76,60 @@ def edges2_sweeps(
 ) -> Output:
     """Calibrate a lab folder's raw sweeps, each with its own standards, and average the repeats.
 
-    `observation` defaults to the spectra's, and `switch_observation` to that. A source's run
-    defaults to its spectra's; otherwise all runs are averaged, unless `runs` maps the source,
-    "receiver" or "switch" to one. The `kit` and the match resistances default to the folder's
-    metadata.yaml, then its definition.yaml. The internal switch is smoothed with `switch_model`,
-    and interpolated to `switch_k` if it was measured at several temperatures.
+    Parameters
+    ----------
+    loads : Tables or None
+        The lab spectra, which give the default observation and runs.
+    files : list of File
+        The raw sweeps and their metadata.
+    observation : str or None
+        The lab folder's name; by default that of the spectra.
+    switch_observation : str or None
+        The lab folder to take the internal switch from; by default `observation`.
+    runs : dict of str to int, or None
+        The run to use for a source, "receiver" or "switch". By default a source takes the run of
+        its spectra, and otherwise all runs are averaged.
+    repeat : int or None
+        The one repeat to use; by default all are averaged.
+    kit : str or Calkit or None
+        The calibration kit; by default the one in metadata.yaml, or else the 85033E.
+    match_delay_ps : float or None
+        The delay of the kit's match in ps; by default the kit's own.
+    receiver_match_ohm : float or None
+        The resistance in ohm of the match used on the receiver; by default from metadata.yaml,
+        then definition.yaml.
+    switch_match_ohm : float or None
+        The same for the match used on the internal switch, in ohm.
+    switch_model : LinearModel or None
+        The model that smooths the internal switch, or "none".
+    switch_k : float or None
+        The switch's temperature in K, needed if it was measured at several.
+    extrapolate : bool
+        Whether `switch_k` may lie outside the measured temperatures.
+
+    Returns
+    -------
+    Output
+        The table ``measured_reflections``.
     """
     by_observation = grouped(files, lambda file: file.observation or ".")
     names = [name for name, own in by_observation.items() if any(f.sweep for f in own)] or ["."]
-    wanted = observation or (loads["loads"]["observation"][0] if loads else None)
+    wanted = observation
+    if loads and not wanted:
+        wanted = loads["loads"]["observation"][0]
     name = choose(names, wanted, "sweeps", "sweeps.observation")
     other = choose(names, switch_observation or name, "sweeps", "sweeps.switch_observation")
     members = [file for file in by_observation.get(name, []) if file.source != "switch"]
     members += [file for file in by_observation.get(other, []) if file.source == "switch"]
     chosen = _chosen_runs(members, loads, runs or {}, repeat)
     kits = Kits(files, kit, match_delay_ps)
+    kits.warn_if_invalid(name)
     switch = Switch.measured(chosen.pop("switch", []), kits, switch_match_ohm, switch_model)
     parts = _two_port_columns("switch", switch.freq_mhz, [switch.at(switch_k, extrapolate)])
-    for source in dict.fromkeys([*_NEEDED, *chosen]):
-        sets = complete_sets(chosen.get(source, []), _ONE_PORT, kits.warnings)
+    for source in dict.fromkeys([*RECEIVER_AND_SOURCES, *chosen]):
+        sets = complete_sets(chosen.get(source, []), ONE_PORT, kits.warnings)
         if not sets:
-            if source in _NEEDED:
+            if source in RECEIVER_AND_SOURCES:
                 raise ValueError(
                     "; ".join([f"{source} has no whole set in {name}", *kits.warnings])
                 )
@@ -108,8 +154,9 @@ def _chosen_runs(
     found = grouped(sweeps, lambda file: str(file.source))
     if unknown := [source for source in runs if source not in found]:
         raise ValueError(f"runs names {listed(unknown)}, but there are sweeps of {listed(found)}")
-    table = loads["loads"] if loads else {"source": (), "run_number": ()}
-    of_spectra = dict(zip(table["source"], table["run_number"], strict=True))
+    of_spectra = {}
+    if loads:
+        of_spectra = dict(zip(loads["loads"]["source"], loads["loads"]["run_number"], strict=True))
     for source, own in found.items():
         by_run = grouped(own, lambda file: file.run_number)
         if source in runs and runs[source] not in by_run:
@@ -119,82 +166,20 @@ def _chosen_runs(
     return found
 
 
-def _check_edges3(settings: Mapping[str, Any]) -> None:
-    check_kit(settings)
-    _receiver_line(settings["line"], *(settings[key] for key in _LINE_SETTINGS))
-
-
-_LINE_SETTINGS = ("line_length_m", "line_conductivity_factor", "line_permittivity_factor")
-
-
-def _receiver_line(line: str | Coax, length_m: float, metal: float, dielectric: float) -> Coax:
-    return coax(line).adjusted(
-        length_m=length_m, conductivity_factor=metal, permittivity_factor=dielectric
-    )
-
-
-@step(version="1", provides="sweeps", check=_check_edges3)
-def edges3_sweeps(
-    loads: Tables | None,
-    files: Annotated[list[File], "kind = 'vna' AND layout = 'edges3'"],
-    *,
-    observation: str | None = None,
-    kit: str | Calkit = "edges3",
-    match_ohm: float | None = None,
-    line: str | Coax = "ut141c_sp",
-    line_length_m: float = 0.108204,
-    line_conductivity_factor: float = 0.085,
-    line_permittivity_factor: float = 0.9876,
-) -> Output:
-    """Calibrate one stamp's EDGES-3 sweeps, and put the receiver behind its input cable.
-
-    `observation` is a stamp such as 2022_319_14, by default the whole set nearest in time to raw
-    spectra. The cable is `line` at `line_length_m` (negative to take it away), with its
-    conductivities and permittivity scaled by the two factors.
-    """
-    found = grouped((file for file in files if file.sweep), lambda file: str(file.observation))
-    name, warnings = _stamp(found, observation, loads)
-    by_source = grouped(found[name], lambda file: file.source)
-    if missing := [source for source in _NEEDED if source not in by_source]:
-        raise ValueError(f"{name} has no sweep of {listed(missing)}")
-    shared = by_source.pop(None, [])
-    cable = _receiver_line(line, line_length_m, line_conductivity_factor, line_permittivity_factor)
-    parts = []
-    for source, own in by_source.items():
-        members = own if source == "receiver" else own + shared
-        freq, (*standards, device) = read_sweeps(in_order(members, _ONE_PORT))
-        true = calkit(kit, resistance_ohm=match_ohm).reflections(freq)
-        reflection = calibrate_sweep(device, standards, true)
-        if source == "receiver":
-            reflection = cable.network(freq).embed(reflection)
-        parts.append(mean_columns(str(source), freq, reflection))
-    return _measured(parts, {"observation": name}, warnings)
-
-
-def _stamp(
-    found: Mapping[str, list[File]], wanted: str | None, loads: Tables | None
-) -> tuple[str, list[str]]:
-    needed: set[Any] = {(source, "device") for source in _NEEDED}
-    needed |= {(source, sweep) for source in (None, "receiver") for sweep in STANDARDS}
-    whole = [name for name, own in found.items() if needed <= {(f.source, f.sweep) for f in own}]
-    taken = loads["loads"]["first_utc"][0] if loads else np.datetime64("NaT")
-    if not found:
-        raise ValueError("none of the files is named as an EDGES-3 sweep, YYYY_DDD_HH_<label>.s1p")
-    if wanted or not whole or np.isnat(taken):
-        names = whole if whole and not wanted else list(found)
-        return choose(names, wanted, "sweeps", "sweeps.observation"), []
-    days = {
-        name: abs(np.datetime64(found[name][0].time_utc) - taken) / np.timedelta64(1, "D")
-        for name in whole
-    }
-    name = min(days, key=days.__getitem__)
-    far = f"the nearest sweeps, {name}, are {days[name]:.0f} days from the spectra"
-    return name, [far] if days[name] > _FAR_DAYS else []
-
-
 @step(version="1", provides="hot_cable")
 def table_cable(table: Annotated[File | None, "kind = 's11_table'"]) -> Tables:
-    """Take the hot load's cable from B18's table of reflections, or from a cable table."""
+    """Take the hot load's cable from B18's table of reflections, or from a cable table.
+
+    Parameters
+    ----------
+    table : File
+        The table.
+
+    Returns
+    -------
+    Tables
+        The table ``measured_reflections``.
+    """
     if table is None:
         raise ValueError(
             "no file gives the hot load's cable, which a lab folder does not measure; ingest a "
@@ -218,7 +203,23 @@ def swept_cable(
 ) -> Output:
     """Solve for the hot load's cable from sweeps of three standards at its far end.
 
-    The `kit` and `match_ohm` default to the folder's metadata.yaml.
+    Parameters
+    ----------
+    files : list of File
+        The sweeps and their metadata.
+    observation : str or None
+        The lab folder's name, needed if there are several.
+    kit : str or Calkit or None
+        The calibration kit; by default the one in metadata.yaml, or else the 85033E.
+    match_delay_ps : float or None
+        The delay of the kit's match in ps; by default the kit's own.
+    match_ohm : float or None
+        The resistance of the match in ohm; by default from metadata.yaml, then definition.yaml.
+
+    Returns
+    -------
+    Output
+        The table ``measured_reflections``.
     """
     found = grouped((file for file in files if file.sweep), lambda file: file.observation or ".")
     name = choose(list(found) or ["."], observation, "cable sweeps", "hot_cable.observation")
@@ -234,13 +235,13 @@ def swept_cable(
     return _measured(_two_port_columns("cable", freq, repeats), kits.notes, kits.warnings)
 
 
-def _two_port_columns(part: str, freq: Any, repeats: Sequence[TwoPort]) -> list[dict[str, Any]]:
+def _two_port_columns(part: str, freq: Floats, repeats: Sequence[TwoPort]) -> list[TablePart]:
     return [
         mean_columns(f"{part}_{name}", freq, [getattr(one, name) for one in repeats])
         for name in ("s11", "s12s21", "s22")
     ]
 
 
-def _measured(parts: list[dict[str, Any]], notes: Mapping[str, Any], warnings: list[str]) -> Output:
+def _measured(parts: list[TablePart], notes: Mapping[str, str], warnings: list[str]) -> Output:
     tables = {"measured_reflections": stack(parts)}
     return Output(tables=tables, notes=notes, warnings=list(dict.fromkeys(warnings)))

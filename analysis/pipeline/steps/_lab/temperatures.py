@@ -1,42 +1,91 @@
 """The physical temperatures of the lab sources, assumed or measured."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass
+from typing import Annotated, Literal
 
 import numpy as np
 
-from edges_archive.analysis.pipeline import step
-from edges_archive.analysis.pipeline._definition import File, Output, Tables
-from edges_archive.analysis.pipeline.steps._lab.files import distinct
-from edges_archive.analysis.receiver import Sensor, groups, stack, thermistor_k
+from edges_archive.analysis._basics import Bools, Floats, Times
+from edges_archive.analysis.pipeline import File, Output, Settings, Tables, step, warn
+from edges_archive.analysis.pipeline.steps._lab.files import distinct, listed
+from edges_archive.analysis.pipeline.steps._lab.plausible import HOT_TEMPERATURE, ROOM_TEMPERATURE
+from edges_archive.analysis.receiver import Sensor, TablePart, stack, thermistor_k
 
 Kelvin = float | Literal["measured"]
-Row = Mapping[str, Any]
+
+SETTING_OF = {"ambient": "ambient_k", "hot_load": "hot_k", "open": "cable_k", "short": "cable_k"}
+AMBIENT_SENSOR = "ambient_load_temperature"
+# The sensors of an EDGES-3 log. The long cables have none of their own.
+SENSOR_OF = {"ambient": AMBIENT_SENSOR, "hot_load": "hot_load_temperature"}
+# EDGES-3 logs every five minutes, so a short run can fall between two readings.
+NEAR_READING = np.timedelta64(10, "m")
 
 _B18_K = {"ambient_k": 296.0, "hot_k": 399.0, "cable_k": 296.0}
-_SETTINGS = {"ambient": "ambient_k", "hot_load": "hot_k", "open": "cable_k", "short": "cable_k"}
-_LOGGED = {"ambient": "ambient_load_temperature", "hot_load": "hot_load_temperature"}
 # B18's assumed temperatures are within 1 K of its thermistors.
 _DOUBTFUL_K = 2.0
-# EDGES-3 logs every five minutes, so a short run can fall between two readings.
-_NEAR = np.timedelta64(10, "m")
 # The numbers in the recipe edges3-receiver were read on one day, and its sweeps are 3 days later.
 _EDGES3_K = {"ambient_k": 306.5, "hot_k": 393.22, "cable_k": 306.5}
 _EDGES3_DAY, _EDGES3_SPAN = np.datetime64("2022-11-12"), np.timedelta64(4, "D")
 
 
-def _check(settings: Mapping[str, Any]) -> None:
+@dataclass(frozen=True)
+class _LabSource:
+    """One row of the table ``loads``. Averaged spectra have no times."""
+
+    source: str
+    observation: str | None
+    run_number: float | None
+    start_utc: np.datetime64
+    first_utc: np.datetime64
+    last_utc: np.datetime64
+
+
+@dataclass(frozen=True)
+class _TemperatureSeries:
+    """A source's temperature readings, and which of them are averaged."""
+
+    time_utc: Times
+    temperature_k: Floats
+    kept: Bools
+
+    @property
+    def mean_k(self) -> float:
+        if not self.kept.any():
+            return np.nan
+        return self.temperature_k[self.kept].mean()
+
+    @property
+    def scatter_k(self) -> float:
+        if not self.kept.any():
+            return np.nan
+        return self.temperature_k[self.kept].std()
+
+
+def _check(settings: Settings) -> None:
     given = {key: settings[key] for key in _B18_K if settings[key] != "measured"}
     for key, value in given.items():
         if not 0 < value < np.inf:
             raise ValueError(f"{key} must be above 0 K, or 'measured'")
     if given.get("hot_k", np.inf) <= given.get("ambient_k", 0):
         raise ValueError("hot_k must be above ambient_k")
+    ROOM_TEMPERATURE.check("ambient_k", given.get("ambient_k"))
+    ROOM_TEMPERATURE.check("cable_k", given.get("cable_k"))
+    HOT_TEMPERATURE.check("hot_k", given.get("hot_k"))
     if settings["sensor"]:
         thermistor_k(1.0, settings["sensor"])
 
 
-@step(version="1", provides="temperatures", check=_check)
+def _unused(settings: Settings) -> dict[str, str]:
+    reasons = {}
+    if settings["cable_k"] != "measured":
+        reasons["cable_sensor"] = "on the calibration unless cable_k is 'measured'"
+    if all(settings[key] != "measured" for key in _B18_K):
+        for name in ("window", "assume_missing", "sensor"):
+            reasons[name] = "on the calibration unless a temperature is 'measured'"
+    return reasons
+
+
+@step(version="1", provides="temperatures", check=_check, unused=_unused)
 def temperatures(
     loads: Tables,
     readings: Annotated[list[File] | None, "kind = 'thermistor'"],
@@ -47,62 +96,129 @@ def temperatures(
     window: Literal["spectra", "all"] = "spectra",
     assume_missing: bool = False,
     sensor: Sensor | None = None,
-    cable_sensor: str = "ambient_load_temperature",
+    cable_sensor: str = AMBIENT_SENSOR,
 ) -> Output:
-    """Set each source's physical temperature, to a number or to "measured".
+    """Set each lab source's physical temperature, to a number or to the mean of its readings.
 
-    A measured one is the mean of the source's readings while its kept spectra were taken, or of
-    all of them if `window` is "all". If there are none, `assume_missing` takes B18's value with a
-    warning. `sensor` converts the resistances anew: "tr136_170", "on_930_44006" or three
-    Steinhart-Hart constants. In an EDGES-3 log, `cable_sensor` stands for the long cables. A
-    simulator is measured if it can be, and otherwise takes the ambient load's temperature.
+    An antenna simulator is measured if it can be. Otherwise it takes the ambient load's value.
+
+    Parameters
+    ----------
+    loads : Tables
+        The lab spectra, which say what the sources are and when they were measured.
+    readings : list of File, or None
+        Thermistor files, or EDGES-3's temperature logs.
+    ambient_k : float or "measured"
+        The ambient load's temperature, in K.
+    hot_k : float or "measured"
+        The hot load's temperature, in K.
+    cable_k : float or "measured"
+        The temperature of the open and the shorted cable, in K.
+    window : {"spectra", "all"}
+        Whether to average the readings taken during the kept spectra, or all of them.
+    assume_missing : bool
+        Whether a "measured" source with no reading takes B18's value, with a warning.
+    sensor : str or (float, float, float) or None
+        Converts the resistances anew: "tr136_170", "on_930_44006" or Steinhart-Hart constants.
+    cable_sensor : str
+        The sensor in an EDGES-3 log that stands for the long cables.
+
+    Returns
+    -------
+    Output
+        The table ``load_temperatures``, and ``load_readings`` if there are any.
     """
+    files = readings or []
+    _warn_of_absent_sensors(files, sensor, cable_sensor)
     given = {"ambient_k": ambient_k, "hot_k": hot_k, "cable_k": cable_k}
-    rows: dict[str, Row] = {}
-    series, warnings, borrowed = [], [], {}
-    for source, columns in groups(loads["loads"], "source").items():
-        load = {name: column[0] for name, column in columns.items()}
-        found = _readings(load, readings or [], sensor, _LOGGED.get(source, cable_sensor), window)
-        kept = found["temperature_k"][found["kept"]]
-        mean_k, scatter_k = (kept.mean(), kept.std()) if len(kept) else (np.nan, np.nan)
-        key = _SETTINGS.get(source)
-        value = given[key] if key else "measured" if len(kept) else rows["ambient"]["temperature_k"]
-        if value == "measured" and key and not len(kept):
-            why = _why_none(source, key, len(found["kept"]))
-            if not assume_missing:
-                raise ValueError(why)
-            value = _B18_K[key]
-            warnings.append(f"{source} has no temperature reading, so {value:g} K is assumed")
-        elif value != "measured" and abs(mean_k - value) > _DOUBTFUL_K:
-            warnings.append(
-                f"{source} is taken to be at {value:g} K, but its readings average {mean_k:.2f} K; "
-                f"--set temperatures.{key}=measured uses them"
-            )
-        elif key and not len(kept) and value == _EDGES3_K[key] and not _of_2022_316(load, found):
-            borrowed[key] = f"{key} = {value:g}"
-        rows[source] = {
-            "source": source,
-            "temperature_k": mean_k if value == "measured" else value,
-            "measured": value == "measured",
-            "reading_k": mean_k,
-            "scatter_k": scatter_k,
-        }
-        series += [found] if len(found["kept"]) else []
-    if borrowed:
-        warnings.append(
-            "nothing shows that these spectra are of 2022:316, but that day's "
-            f"{', '.join(borrowed.values())} stand in; change each with --set "
-            f"temperatures.{next(iter(borrowed))}=KELVIN, or =measured"
+    used_k: dict[str, float] = {}
+    rows: list[TablePart] = []
+    series_rows: list[TablePart] = []
+    of_another_day: dict[str, Kelvin] = {}
+    for load in _lab_sources(loads):
+        series = _series(load, files, sensor, SENSOR_OF.get(load.source, cable_sensor), window)
+        key = SETTING_OF.get(load.source)
+        value: Kelvin
+        if key:
+            value = _checked_against(series, load.source, key, given[key], assume_missing)
+            if value == _EDGES3_K[key] and not series.kept.any() and not _of_2022_316(load, series):
+                of_another_day[key] = value
+        elif series.kept.any():
+            value = "measured"
+        else:
+            value = used_k["ambient"]
+        used_k[load.source] = series.mean_k if value == "measured" else value
+        rows.append(
+            {
+                "source": load.source,
+                "temperature_k": used_k[load.source],
+                "measured": value == "measured",
+                "reading_k": series.mean_k,
+                "scatter_k": series.scatter_k,
+            }
         )
-    tables = {"load_temperatures": stack(rows.values())}
-    tables |= {"load_readings": stack(series)} if series else {}
-    notes = {f"{source}_k": round(float(row["temperature_k"]), 3) for source, row in rows.items()}
-    return Output(tables=tables, notes=notes, warnings=warnings)
+        if len(series.time_utc):
+            series_rows.append(_series_columns(load, series))
+    if of_another_day:
+        values = ", ".join(f"{key} = {value:g}" for key, value in of_another_day.items())
+        warn(
+            f"nothing shows that these spectra are of 2022:316, but that day's {values} stand in; "
+            f"change each with --set temperatures.{next(iter(of_another_day))}=KELVIN, or =measured"
+        )
+    tables = {"load_temperatures": stack(rows)}
+    if series_rows:
+        tables["load_readings"] = stack(series_rows)
+    notes = {f"{source}_k": round(float(kelvin), 3) for source, kelvin in used_k.items()}
+    return Output(tables=tables, notes=notes)
 
 
-def _of_2022_316(load: Row, readings: Row) -> bool:
+def _warn_of_absent_sensors(files: list[File], sensor: Sensor | None, cable_sensor: str) -> None:
+    kinds = {file.kind for file in files}
+    if sensor and "thermistor" not in kinds:
+        warn("sensor has no effect without thermistor files; leave it out")
+    if cable_sensor != AMBIENT_SENSOR and kinds <= {"thermistor"}:
+        warn("cable_sensor has no effect without an EDGES-3 temperature log; leave it out")
+
+
+def _lab_sources(loads: Tables) -> list[_LabSource]:
+    table = loads["loads"]
+    return [
+        _LabSource(
+            source=str(source),
+            observation=table["observation"][row],
+            run_number=table["run_number"][row],
+            start_utc=table["start_utc"][row],
+            first_utc=table["first_utc"][row],
+            last_utc=table["last_utc"][row],
+        )
+        for row, source in enumerate(table["source"])
+    ]
+
+
+def _checked_against(
+    series: _TemperatureSeries, source: str, key: str, value: Kelvin, assume_missing: bool
+) -> Kelvin:
+    """Return a source's setting, or B18's value if it is to be measured and cannot be."""
+    if value != "measured":
+        if abs(series.mean_k - value) > _DOUBTFUL_K:
+            warn(
+                f"{source} is taken to be at {value:g} K, but its readings average "
+                f"{series.mean_k:.2f} K; --set temperatures.{key}=measured uses them"
+            )
+        return value
+    if series.kept.any():
+        return value
+    if not assume_missing:
+        raise ValueError(_why_none(source, key, len(series.kept)))
+    warn(f"{source} has no temperature reading, so {_B18_K[key]:g} K is assumed")
+    return _B18_K[key]
+
+
+def _of_2022_316(load: _LabSource, series: _TemperatureSeries) -> bool:
     """Say whether spectra are of that day. Averaged ones have no time, so their log must do."""
-    times = readings["time_utc"] if np.isnat(load["first_utc"]) else np.array([load["first_utc"]])
+    times = np.array([load.first_utc])
+    if np.isnat(load.first_utc):
+        times = series.time_utc
     since = times - _EDGES3_DAY
     return bool(len(times) and ((since >= np.timedelta64(0)) & (since < _EDGES3_SPAN)).all())
 
@@ -117,38 +233,64 @@ def _why_none(source: str, key: str, n_outside: int) -> str:
     )
 
 
-def _readings(
-    load: Row, files: list[File], sensor: Sensor | None, logged: str, window: str
-) -> dict[str, Any]:
-    """Return a source's rows of ``load_readings``."""
-    times, values = [np.empty(0, "datetime64[us]")], [np.empty(0)]
-    for file in distinct(file for file in files if _belongs(file, load)):
-        if file.kind == "thermistor":
-            table = file.table("thermistor")
-            ohm = table["resistance_ohm"]
-            values.append(thermistor_k(ohm, sensor) if sensor else table["temperature_k"])
-            times.append(table["time_utc"])
-        else:
-            table = file.table("sensors")
-            values.append(table["value"][table["sensor"] == logged])
-            times.append(table["time_utc"][table["sensor"] == logged])
-    time, value = np.concatenate(times), np.concatenate(values)
-    usable = np.isfinite(value)
-    # Logs can be overlapping copies of one another.
-    unique = np.unique(np.rec.fromarrays([time[usable].view(np.int64), value[usable]]))
-    time, value = unique["f0"].astype("datetime64[us]"), unique["f1"]
-    kept = (time >= load["first_utc"]) & (time <= load["last_utc"]) | (window == "all")
+def _series(
+    load: _LabSource, files: list[File], sensor: Sensor | None, logged: str, window: str
+) -> _TemperatureSeries:
+    """Return a source's readings in time order, each once, though logs can overlap."""
+    own = distinct(file for file in files if _belongs(file, load))
+    times, values, owners = [np.empty(0, "datetime64[us]")], [np.empty(0)], [np.empty(0, int)]
+    for number, file in enumerate(own):
+        time, value = file_readings(file, sensor, logged)
+        times.append(time)
+        values.append(value)
+        owners.append(np.full(len(time), number))
+    time, value, owner = np.concatenate(times), np.concatenate(values), np.concatenate(owners)
+    pairs = np.rec.fromarrays([time.view(np.int64), value])
+    once = np.unique(pairs, return_index=True)[1]
+    time, value, owner = time[once], value[once], owner[once]
+    kept = (time >= load.first_utc) & (time <= load.last_utc) | (window == "all")
     if not kept.any():
-        kept = (time >= load["first_utc"] - _NEAR) & (time <= load["last_utc"] + _NEAR)
-    elapsed_s = (time - load["start_utc"]) / np.timedelta64(1, "s")
-    columns = {"time_utc": time, "elapsed_s": elapsed_s, "temperature_k": value, "kept": kept}
-    return {"source": load["source"], **columns}
+        kept = (time >= load.first_utc - NEAR_READING) & (time <= load.last_utc + NEAR_READING)
+    disputed = np.flatnonzero((time[1:] == time[:-1]) & (owner[1:] != owner[:-1]) & kept[1:])
+    if len(disputed):
+        row = disputed[0]
+        raise ValueError(
+            f"{listed(own[number].path for number in owner[row : row + 2])} give {load.source} "
+            f"different temperatures at {time[row].astype('datetime64[s]')}; if one corrects the "
+            "other, ingest it with --supersede or retract the old one"
+        )
+    return _TemperatureSeries(time, value, kept)
 
 
-def _belongs(file: File, load: Row) -> bool:
+def file_readings(file: File, sensor: Sensor | None, logged: str) -> tuple[Times, Floats]:
+    """Return the times and temperatures of a thermistor file, or of one sensor in a log."""
+    if file.kind == "thermistor":
+        table = file.table("thermistor")
+        time, value = table["time_utc"], table["temperature_k"]
+        if sensor:
+            value = thermistor_k(table["resistance_ohm"], sensor)
+    else:
+        table = file.table("sensors")
+        rows = table["sensor"] == logged
+        time, value = table["time_utc"][rows], table["value"][rows]
+    usable = np.isfinite(value)
+    return time[usable], value[usable]
+
+
+def _series_columns(load: _LabSource, series: _TemperatureSeries) -> TablePart:
+    return {
+        "source": load.source,
+        "time_utc": series.time_utc,
+        "elapsed_s": (series.time_utc - load.start_utc) / np.timedelta64(1, "s"),
+        "temperature_k": series.temperature_k,
+        "kept": series.kept,
+    }
+
+
+def _belongs(file: File, load: _LabSource) -> bool:
     if file.kind != "thermistor":
         return True
-    run = load["run_number"]
+    run = load.run_number
     same_run = run is None or np.isnan(run) or file.run_number in (None, run)
-    same_observation = load["observation"] in (None, file.observation) or not file.observation
-    return bool(file.source == load["source"] and same_run and same_observation)
+    same_observation = load.observation in (None, file.observation) or not file.observation
+    return bool(file.source == load.source and same_run and same_observation)
