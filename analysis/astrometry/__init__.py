@@ -17,6 +17,7 @@ from edges_archive.analysis.astrometry._sky import (
     moon_alt_deg,
     sun_alt_deg,
 )
+from edges_archive.analysis.astrometry._sources import source_position_deg
 
 __all__ = [
     "GALACTIC_CENTRE_DEG",
@@ -27,5 +28,6 @@ __all__ = [
     "legacy_lst_hours",
     "lst_hours",
     "moon_alt_deg",
+    "source_position_deg",
     "sun_alt_deg",
 ]
