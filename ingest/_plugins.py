@@ -12,20 +12,20 @@ from edges_archive.store._support import ArchiveError, one_line
 ENTRY_POINTS = "edges_archive.readers"
 REGISTRY: dict[str, Reader] = {}
 
-Read = Callable[[Source], Parsed | Spectra | Iterable[Spectra]]
-_Read = TypeVar("_Read", bound=Read)
+ReadFunction = Callable[[Source], Parsed | Spectra | Iterable[Spectra]]
+_Decorated = TypeVar("_Decorated", bound=ReadFunction)
 
 
 def reader(
     *, recognises: Callable[[Source], bool], name: str | None = None, version: str = "1"
-) -> Callable[[_Read], _Read]:
+) -> Callable[[_Decorated], _Decorated]:
     """Make a function the reader of the files that ``recognises`` accepts.
 
     It takes a ``Source`` and returns ``Spectra`` or ``Parsed``, or yields ``Spectra`` in blocks.
     Its source code is part of its version, so ingesting after an edit reads the files again.
     """
 
-    def register(function: _Read) -> _Read:
+    def register(function: _Decorated) -> _Decorated:
         called = name or function.__name__
         if called in _built_in_names():
             raise ArchiveError(f"{called!r} is a built-in reader; give yours another name")
@@ -57,7 +57,7 @@ def _built_in_names() -> set[str]:
     return {"acq", "container", *(built_in.name for built_in in READERS)}
 
 
-def _as_parsed(kind: str, function: Read, source: Source) -> Parsed:
+def _as_parsed(kind: str, function: ReadFunction, source: Source) -> Parsed:
     result = function(source)
     if isinstance(result, Parsed):
         return result

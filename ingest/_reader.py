@@ -1,14 +1,17 @@
 """What a reader is: a test of a file's first bytes, and a function from the file to tables."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from edges_archive.analysis import Spectra
 from edges_archive.store._support import BadFileError
 
 HEAD_BYTES = 1 << 16
+
+# A table's columns by name. Each is a sequence or an array, or one value that fills it.
+TableColumns = Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,8 @@ class Parsed:
     kind : str
         The value of ``files.kind``.
     tables : mapping
-        For each input table, its columns by name, without ``file_id``.
+        For each input table, its columns by name, without ``file_id``. For a large table, give
+        an iterator of such blocks of rows.
     spectra : Spectra or iterable of Spectra, optional
         Spectra that become rows of ``integrations``. Give each polarisation in blocks of its own,
         named by ``aux["polarisation"]``. An iterator's blocks are stored as they come, so a large
@@ -124,7 +128,7 @@ class Parsed:
     """
 
     kind: str
-    tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    tables: Mapping[str, TableColumns | Iterator[TableColumns]] = field(default_factory=dict)
     spectra: Spectra | Iterable[Spectra] | None = None
     problems: list[tuple[int | None, str]] = field(default_factory=list)
     metadata: Mapping[str, object] = field(default_factory=dict)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import pybase64
 
 from edges_archive.ingest._acq._header import Headers
-from edges_archive.ingest._acq._scan import Entry, Text
+from edges_archive.ingest._acq._scan import AcqEntry, Text
 
 MAX_SPAN_S = 120
 MAX_PROBLEMS = 100_000
 # Blank lines and remarks between a cycle's entries wait with them, up to this much.
 _MAX_HELD_BYTES = 1 << 20
 
-Cycle = tuple[Entry, Entry, Entry]
+Cycle = tuple[AcqEntry, AcqEntry, AcqEntry]
 
 
 @dataclass
@@ -33,16 +33,16 @@ class Assembler:
         self.problems: list[tuple[int | None, str]] = []
         self.n_cycles = 0
         self.is_acq = False
-        self._entries: list[Entry] = []
+        self._entries: list[AcqEntry] = []
         self._held = bytearray()
         self._loss: _Loss | None = None
         self._unlisted = 0
         self._noted: set[str] = set()
 
-    def assemble(self, tokens: Iterable[Entry | Text]) -> Iterator[Cycle | bytes]:
+    def assemble(self, tokens: Iterable[AcqEntry | Text]) -> Iterator[Cycle | bytes]:
         """Consume a file's tokens. ``problems`` is complete afterwards."""
         for token in tokens:
-            yield from self._entry(token) if isinstance(token, Entry) else self._text(token)
+            yield from self._entry(token) if isinstance(token, AcqEntry) else self._text(token)
         if self._entries:
             yield from self._lose(self._entries[0].line, "the file ends inside a cycle")
         self._close_loss()
@@ -51,7 +51,7 @@ class Assembler:
         if not self.n_cycles:
             self.problems.append((None, "the file holds no whole cycle"))
 
-    def _entry(self, entry: Entry) -> Iterator[Cycle | bytes]:
+    def _entry(self, entry: AcqEntry) -> Iterator[Cycle | bytes]:
         self.is_acq = True
         self.headers.end()
         if entry.position == 0:
@@ -114,7 +114,7 @@ class Assembler:
             yield from self._lose(self._entries[0].line, cause)
         self._close_loss()
 
-    def _fault(self, entry: Entry) -> str | None:
+    def _fault(self, entry: AcqEntry) -> str | None:
         """Return why an entry cannot join those before it."""
         if entry.position != len(self._entries):
             return f"position {entry.position} comes where position {len(self._entries)} is due"
@@ -155,5 +155,5 @@ class Assembler:
             self.problems.append((loss.line, f"{loss.cause}; {done}"))
 
 
-def _text_of(entry: Entry) -> bytes:
+def _text_of(entry: AcqEntry) -> bytes:
     return entry.text + pybase64.b64encode(entry.packed)

@@ -43,7 +43,7 @@ class Comment(NamedTuple):
     n_channels: int | None = None
 
 
-class Axis(NamedTuple):
+class FrequencyAxis(NamedTuple):
     """Channel i is at ``first_mhz + i * width_mhz``."""
 
     n_channels: int
@@ -86,7 +86,7 @@ def _midnight(date: bytes) -> int | None:
 @functools.lru_cache(maxsize=64)
 def read_axis(
     count: int | None, first_text: bytes, width_text: bytes, upper_text: bytes
-) -> tuple[Axis, str]:
+) -> tuple[FrequencyAxis, str]:
     """Return the exact axis behind a data line's three rounded frequencies, and any doubt."""
     first, width, upper = float(first_text), float(width_text), float(upper_text)
     if not 0 <= first < upper or width < 0 or (count is None and not width):
@@ -96,11 +96,11 @@ def read_axis(
     channels = count or 1 << max(0, round(math.log2((upper - first) / width)))
     for candidate in _widths(channels, first, width, upper_text):
         if _rounds_to(candidate, width_text):
-            return Axis(channels, first, candidate), ""
+            return FrequencyAxis(channels, first, candidate), ""
     doubt = f"{channels} channels of {width:g} MHz do not span {first:g} to {upper:g} MHz"
     if count is None:
         raise ValueError(doubt)
-    return Axis(count, first, (upper - first) / count), doubt
+    return FrequencyAxis(count, first, (upper - first) / count), doubt
 
 
 def _widths(count: int, first: float, width: float, upper_text: bytes) -> list[float]:

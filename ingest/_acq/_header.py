@@ -1,14 +1,12 @@
 """fastspec's headers. A file joined from several has several."""
 
 import re
-from typing import Any
-
-Role = tuple[str | None, str | None]
+from typing import NamedTuple
 
 _VERSION = re.compile(r";\s*FASTSPEC\s*(.*)")
 _MAX_KEYS = 256
 _MAX_VALUE = 1024
-_MAX_ROLES = 1000
+_MAX_STRETCHES = 1000
 # EDGES-3 writes the switched-in source where the others write the instrument.
 _EDGES3_SOURCES = {
     "ant": "antenna",
@@ -21,12 +19,22 @@ _EDGES3_SOURCES = {
 }
 
 
-def role_of(header: dict[str, str]) -> Role:
+class Stretch(NamedTuple):
+    """Consecutive cycles whose headers name the same instrument and source, or none."""
+
+    first_cycle: int
+    instrument: str | None = None
+    source: str | None = None
+
+
+def stretch_under(header: dict[str, str], first_cycle: int = 0) -> Stretch:
     """Return the instrument and the source that a header names."""
     name = header.get("instrument", "").lower()
     if name in _EDGES3_SOURCES:
-        return "edges3", _EDGES3_SOURCES[name]
-    return (name if name != "lab" and re.fullmatch(r"[a-z][\w-]{0,31}", name, re.A) else None), None
+        return Stretch(first_cycle, "edges3", _EDGES3_SOURCES[name])
+    if name != "lab" and re.fullmatch(r"[a-z][\w-]{0,31}", name, re.ASCII):
+        return Stretch(first_cycle, name)
+    return Stretch(first_cycle)
 
 
 class Headers:
@@ -34,7 +42,8 @@ class Headers:
 
     def __init__(self) -> None:
         self.first: dict[str, str] | None = None
-        self.roles: list[tuple[int, str | None, str | None]] = []
+        self.stretches: list[Stretch] = []
+        self.site_names: list[str] = []
         self.problems: list[tuple[int | None, str]] = []
         self._current: dict[str, str] = {}
         self._line = 1
@@ -74,16 +83,28 @@ class Headers:
         self._is_used, self._had_drops = True, has_drops
         if self.first is None:
             self.first = self._current
-        role = role_of(self._current)
-        if self.roles and self.roles[-1][1:] == role:
-            return
-        if self.roles and len(self.problems) < _MAX_ROLES:
-            name = self._current.get("instrument")
-            said = f"instrument {name!r}" if name else "no instrument"
-            message = f"the file is joined from several; the part from cycle {cycle} names {said}"
-            self.problems.append((self._line, message))
-        self.roles.append((cycle, *role))
+        site = self._current.get("site")
+        if site and site not in self.site_names and len(self.site_names) < _MAX_STRETCHES:
+            self.site_names.append(site)
+        self._begin_stretch(stretch_under(self._current, cycle))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, str]:
         """Return the first header that has a whole cycle under it, or else the last."""
-        return self._current if self.first is None else self.first
+        if self.first is None:
+            return self._current
+        return self.first
+
+    def _begin_stretch(self, new: Stretch) -> None:
+        if not self.stretches:
+            self.stretches.append(new)
+            return
+        last = self.stretches[-1]
+        if (last.instrument, last.source) == (new.instrument, new.source):
+            return
+        self.stretches.append(new)
+        if len(self.problems) < _MAX_STRETCHES:
+            said = "no instrument"
+            if name := self._current.get("instrument"):
+                said = f"instrument {name!r}"
+            part = f"the part from cycle {new.first_cycle} names {said}"
+            self.problems.append((self._line, f"the file is joined from several; {part}"))

@@ -6,7 +6,7 @@ import io
 import itertools
 from collections.abc import Callable, Iterator
 
-from edges_archive.store._support import Lane
+from edges_archive.store._support import BackgroundQueue
 
 READ_BYTES = 1 << 20
 # Lone surrogates in a damaged file must survive the trip to UTF-8 and back.
@@ -23,21 +23,21 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-class Input:
+class HashedInput:
     """An open file. ``sha256``, ``size`` and ``odd_byte`` hold once ``chunks`` has ended."""
 
     def __init__(
         self,
         stream: io.BufferedReader,
         head: bytes,
-        lane: Lane,
+        hashing: BackgroundQueue,
         advance: Callable[[int], None] | None,
     ) -> None:
         self.encoding = wide_encoding(head)
         self.size = 0
         self.sha256 = ""
         self.odd_byte = b""  # half a character, at the end of a cut UTF-16 file
-        self._stream, self._lane, self._advance = stream, lane, advance
+        self._stream, self._hashing, self._advance = stream, hashing, advance
 
     def chunks(self) -> Iterator[bytes | memoryview]:
         """Yield the text, in pieces that are never empty and last until the next is taken."""
@@ -58,15 +58,15 @@ class Input:
         # Fresh pages cost a tenth of the time. So buffers take turns, and one large allocation,
         # once freed, stops glibc from handing the scanner's memory back after every chunk.
         bytes(8 * READ_BYTES)
-        buffers = (memoryview(bytearray(READ_BYTES)) for _ in range(self._lane.backlog + 1))
+        buffers = (memoryview(bytearray(READ_BYTES)) for _ in range(self._hashing.backlog + 1))
         for buffer in itertools.cycle(buffers):
             chunk = buffer[: self._stream.readinto(buffer)]
             if not chunk:
                 break
-            self._lane.call(digest.update, chunk)
+            self._hashing.call(digest.update, chunk)
             self.size += len(chunk)
             if self._advance:
                 self._advance(len(chunk))
             yield chunk
-        self._lane.wait()
+        self._hashing.wait()
         self.sha256 = digest.hexdigest()

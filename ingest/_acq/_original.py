@@ -2,9 +2,8 @@
 
 import codecs
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 from edges_archive.ingest._acq._format import format_payload
 from edges_archive.ingest._acq._input import LOSSLESS
@@ -57,8 +56,8 @@ class TextWriter:
         self._rows, self._size = [], 0
 
 
-def write_original(root: Path, reading: Reading, stream: BinaryIO) -> None:
-    """Write the ingested file byte for byte. On DamageError, discard what was written."""
+def write_original(root: Path, reading: Reading, write: Callable[[bytes], object]) -> None:
+    """Pass on the ingested file byte for byte. On DamageError, discard what was written."""
     digest, size = hashlib.sha256(), 0
     decoder = codecs.getincrementaldecoder("utf-8")(LOSSLESS)
     for piece, encoding in _pieces(root, reading):
@@ -70,7 +69,7 @@ def write_original(root: Path, reading: Reading, stream: BinaryIO) -> None:
             raise _mismatch(reading) from None
         digest.update(data)
         size += len(data)
-        stream.write(data)
+        write(data)
     if digest.hexdigest() != reading.sha256:
         raise _mismatch(reading)
 

@@ -14,8 +14,8 @@ import pybase64
 from edges_archive.ingest._acq._fields import (
     COMMENT,
     FRONT,
-    Axis,
     Comment,
+    FrequencyAxis,
     read_axis,
     read_comment,
     read_stamp,
@@ -35,7 +35,7 @@ _POSITION = re.compile(rb"[#*][ \t]*swpos[ \t]+(\d)")
 _NOT_BASE64 = re.compile(rb"[^A-Za-z0-9+/]")
 
 
-class Entry(NamedTuple):
+class AcqEntry(NamedTuple):
     """A sound entry. ``text`` is all of it before the payload, and ``line`` its first line."""
 
     line: int
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     comment: Comment
     position: int
     time_s: int
-    axis: Axis
+    axis: FrequencyAxis
     doubt: str
     packed: bytes
 
@@ -73,11 +73,11 @@ class Scanner:
         self._after_return = False
         self._any_entry = False
 
-    def __iter__(self) -> Iterator[Entry | Text]:
+    def __iter__(self) -> Iterator[AcqEntry | Text]:
         while self._fill(LOOK_AHEAD):
             yield self._token()
 
-    def _token(self) -> Entry | Text:
+    def _token(self) -> AcqEntry | Text:
         window = self._data, self._at, self._at + LOOK_AHEAD
         if match := _BLANK.match(*window):
             return Text(self.line, self._take(match.end()), "blank")
@@ -113,7 +113,7 @@ class Scanner:
         gap = _BLANK.match(self._data, comment_end, end)
         return gap and FRONT.match(self._data, gap.end(), end)
 
-    def _entry(self, comment: Comment, comment_end: int) -> Entry | Text:
+    def _entry(self, comment: Comment, comment_end: int) -> AcqEntry | Text:
         line, front = self.line, self._front(comment_end)
         if front is None:
             return self._without_data(comment, comment_end)
@@ -132,7 +132,7 @@ class Scanner:
         except ValueError as error:
             return Text(self.line, text, "entry", str(error), comment.position)
         self._any_entry = True
-        return Entry(line, text, comment, position, time_s, axis, doubt, packed)
+        return AcqEntry(line, text, comment, position, time_s, axis, doubt, packed)
 
     def _without_data(self, comment: Comment, comment_end: int) -> Text:
         gap = _BLANK.match(self._data, comment_end, self._at + LOOK_AHEAD)

@@ -7,19 +7,18 @@ from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from edges_archive.ingest._acq._cycles import Assembler, Cycle
-from edges_archive.ingest._acq._header import role_of
-from edges_archive.ingest._acq._input import Input, wide_encoding
+from edges_archive.ingest._acq._header import Stretch, stretch_under
+from edges_archive.ingest._acq._input import HashedInput, wide_encoding
 from edges_archive.ingest._acq._original import TextWriter
 from edges_archive.ingest._acq._scan import LimitError, Scanner
 from edges_archive.ingest._reader import Source
 from edges_archive.store._files import Columns
 from edges_archive.store._journal import Blob
-from edges_archive.store._support import Lane, file_id_of
+from edges_archive.store._support import BackgroundQueue, file_id_of
 
 READER_VERSION = "1"
 MAX_CYCLES = 250_000
@@ -40,8 +39,8 @@ class StoredAcq:
     """An ACQ file whose spectra and text are on disk, ready to be committed.
 
     ``cycles`` has the columns of the table ``cycles`` that the file itself gives, and may have
-    no rows. ``instrument`` and ``source`` are what the first header says, if anything; ``roles``
-    has (first cycle, instrument, source) for each stretch of a joined file that differs in them.
+    no rows. ``header`` is the first one, and ``instrument`` and ``source`` are what it says. A
+    file that was joined from several may have several ``stretches`` and ``site_names``.
     """
 
     sha256: str
@@ -49,10 +48,17 @@ class StoredAcq:
     blobs: list[Blob]
     cycles: Columns
     problems: list[tuple[int | None, str]]
-    metadata: dict[str, Any]
+    writer: str
+    header: dict[str, str]
     instrument: str | None
     source: str | None
-    roles: list[tuple[int, str | None, str | None]]
+    stretches: list[Stretch]
+    site_names: list[str]
+
+    @property
+    def metadata(self) -> dict[str, object]:
+        """What the journal keeps of the file's own account of itself."""
+        return {"writer": self.writer, "header": self.header}
 
 
 def recognises(source: Source) -> bool:
@@ -74,13 +80,13 @@ def store_acq(
     """
     from edges_archive.store._tiles import TileWriter
 
-    assembler, rows = Assembler(), _Rows()
+    assembler, rows = Assembler(), _CycleTable()
     with (
         source.path.open("rb") as stream,
-        contextlib.closing(Lane(8 if threads > 1 else 0)) as hashing,
+        contextlib.closing(BackgroundQueue(8 if threads > 1 else 0)) as hashing,
         TileWriter(root, threads) as tiles,
     ):
-        raw = Input(stream, source.head, hashing, advance)
+        raw = HashedInput(stream, source.head, hashing, advance)
         text = TextWriter(root, raw.encoding)
         for item in _within_limits(source, Scanner(raw.chunks()), assembler):
             if isinstance(item, bytes):
@@ -93,16 +99,19 @@ def store_acq(
     headers = assembler.headers
     header = headers.describe()
     problems = sorted(assembler.problems + headers.problems, key=lambda p: p[0] or math.inf)
-    metadata = {"writer": rows.writer(header), "header": header}
+    stated = stretch_under(header)
     return StoredAcq(
-        raw.sha256,
-        raw.size,
-        blobs,
-        rows.columns(),
-        problems,
-        metadata,
-        *role_of(header),
-        headers.roles,
+        sha256=raw.sha256,
+        bytes=raw.size,
+        blobs=blobs,
+        cycles=rows.columns(),
+        problems=problems,
+        writer=rows.writer(header),
+        header=header,
+        instrument=stated.instrument,
+        source=stated.source,
+        stretches=headers.stretches,
+        site_names=headers.site_names,
     )
 
 
@@ -131,7 +140,7 @@ def _within_limits(
         raise source.refuse(_NOT_ACQ)
 
 
-class _Rows:
+class _CycleTable:
     """The table of cycles, held compactly while it grows."""
 
     def __init__(self) -> None:

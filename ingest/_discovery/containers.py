@@ -10,6 +10,7 @@ import gzip
 import lzma
 import re
 import stat
+import struct
 import tarfile
 import uuid
 import zipfile
@@ -19,13 +20,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
-from edges_archive.ingest._discovery.input_file import Found, Outcome, as_text, refused, skipped
-from edges_archive.ingest._discovery.roles import is_ignored
+from edges_archive.ingest._discovery.input_file import InputFile, Outcome, as_text, refused, skipped
+from edges_archive.ingest._discovery.role_names import is_ignored
 from edges_archive.ingest._discovery.walk import IGNORED
 from edges_archive.store._files import SCRATCH, naming
 from edges_archive.store._support import BadFileError, one_line, printable
 
 CONTAINER = "container"
+# The table that holds what lies between the members of a large container.
+CONTAINER_PARTS = "container_parts"
 # A container up to this size is also kept as it came.
 KEPT_BYTES = 64 << 20
 MOST_DEPTH = 4
@@ -45,7 +48,10 @@ _MAGIC = {
 _STREAMS: dict[str, Callable[..., Any]] = {"gz": gzip.open, "xz": lzma.open, "bz2": bz2.open}
 _SUFFIX = re.compile(r"(?<=.)((\.tar)?\.(gz|xz|bz2)|\.(tar|tgz|txz|tbz2?|zip|7z))$", re.IGNORECASE)
 
-Take = Callable[[Found | Outcome], None]
+# The header before each member of a zip file ends with the sizes of two fields that follow it.
+_ZIP_HEADER = struct.Struct("<26xHH")
+
+Take = Callable[[InputFile | Outcome], None]
 
 
 def packing_of(head: bytes) -> str | None:
@@ -60,7 +66,7 @@ def packing_of(head: bytes) -> str | None:
     return "tar"
 
 
-def holds_several(found: Found, packing: str) -> bool:
+def holds_several(found: InputFile, packing: str) -> bool:
     """Say whether a container is of a kind that can hold more than one file."""
     if packing not in _STREAMS:
         return True
@@ -74,7 +80,9 @@ def holds_several(found: Found, packing: str) -> bool:
 def unpacked_parts(container: str, member: tuple[str, ...]) -> tuple[str, ...]:
     """Return where a member would lie, unpacked beside its container into a folder of its name."""
     stem = _SUFFIX.sub("", container)
-    return member if member[0] == stem else (stem, *member)
+    if member[0] == stem:
+        return member
+    return (stem, *member)
 
 
 @dataclass
@@ -102,7 +110,7 @@ class Budget:
         self.members += more_members
 
 
-def unpack(root: Path, found: Found, packing: str, budget: Budget, take: Take) -> None:
+def unpack(root: Path, found: InputFile, packing: str, budget: Budget, take: Take) -> None:
     """Hand each whole member to ``take``, which deletes it. Damage ends in a refusal."""
     if found.depth >= MOST_DEPTH:
         take(refused(found, f"containers are nested more than the limit of {MOST_DEPTH} deep"))
@@ -115,27 +123,41 @@ def unpack(root: Path, found: Found, packing: str, budget: Budget, take: Take) -
         if sink.failure:
             raise sink.failure from None
         # Each library has its own errors for damage, and lets built-in ones through.
-        cause = "" if isinstance(error, BadFileError) else f"cannot be unpacked as {packing}: "
-        take(refused(found, cause + one_line(error)))
+        if isinstance(error, BadFileError):
+            take(refused(found, one_line(error)))
+        else:
+            take(refused(found, f"cannot be unpacked as {packing}: {one_line(error)}"))
     finally:
         sink.discard()
 
 
-class _Sink:
-    """Receives members, and keeps our own failures apart from the container's."""
+@dataclass(frozen=True)
+class _OpenMember:
+    found: InputFile
+    stream: IO[bytes]
 
-    def __init__(self, root: Path, container: Found, budget: Budget, take: Take) -> None:
-        self._folder, self._container, self._take = root / SCRATCH, container, take
+
+class _Sink:
+    """Writes each member to a scratch file, and hands it on when it is whole.
+
+    An error of our own, such as a full disk, is kept in ``failure``, so that it is not taken
+    for damage to the container.
+    """
+
+    def __init__(self, root: Path, container: InputFile, budget: Budget, take: Take) -> None:
         self.budget = budget
         self.failure: Exception | None = None
-        self._open: tuple[Found, IO[bytes]] | None = None
+        self._folder = root / SCRATCH
+        self._container = container
+        self._take = take
+        self._open: _OpenMember | None = None
 
-    def start(self, name: str, *, is_file: bool = True) -> bool:
+    def start(self, name: str, *, is_file: bool = True, offset: int | None = None) -> bool:
         """End the last member and begin another. Say whether its bytes are wanted."""
         self.finish()
         self.budget.spend(0, 1)
-        inner = tuple(p for p in re.split(r"[/\\]", as_text(name)) if p not in ("", "."))
-        member = self._member(inner or ("unnamed",))
+        inner = tuple(part for part in re.split(r"[/\\]", as_text(name)) if part not in ("", "."))
+        member = self._member(inner or ("unnamed",), offset)
         with self._ours():
             if ".." in inner or "\0" in name:
                 self._take(refused(member, "its path leads out of the container"))
@@ -145,14 +167,14 @@ class _Sink:
                 self._take(skipped(member, IGNORED))
             else:
                 self._folder.mkdir(exist_ok=True)
-                self._open = member, member.path.open("wb")
+                self._open = _OpenMember(member, member.path.open("wb"))
         return self._open is not None
 
     def write(self, data: bytes) -> int:
         self.budget.spend(len(data))
         if self._open:
             with self._ours():
-                self._open[1].write(data)
+                self._open.stream.write(data)
         return len(data)
 
     def copy(self, stream: IO[bytes]) -> None:
@@ -161,29 +183,38 @@ class _Sink:
         self.finish()
 
     def finish(self) -> None:
-        if self._open:
-            member, stream = self._open
-            with self._ours():
-                size = stream.tell()
-                stream.close()
-                self._open = None
-                self._take(replace(member, size=size))
+        member = self._open
+        if member is None:
+            return
+        with self._ours():
+            size = member.stream.tell()
+            member.stream.close()
+            self._open = None
+            self._take(replace(member.found, size=size))
 
     def discard(self) -> None:
         if self._open:
             with contextlib.suppress(OSError):
-                self._open[1].close()
-            self._open[0].path.unlink(missing_ok=True)
+                self._open.stream.close()
+            self._open.found.path.unlink(missing_ok=True)
 
-    def _member(self, inner: tuple[str, ...]) -> Found:
-        outer, tail = self._container, "/".join(inner)
+    def _member(self, inner: tuple[str, ...], offset: int | None) -> InputFile:
+        outer = self._container
+        tail = "/".join(inner)
         parts = (*outer.parts[:-1], *unpacked_parts(outer.parts[-1], inner))
-        label = (
-            outer.label if len(parts) == len(outer.parts) else f"{outer.label}/{printable(tail)}"
-        )
-        path = self._folder / uuid.uuid4().hex
-        return Found(
-            path, parts, f"{outer.stored}/{tail}", outer.above, label, depth=outer.depth + 1
+        label = f"{outer.label}/{printable(tail)}"
+        if len(parts) == len(outer.parts):
+            label = outer.label  # one compressed file, which the user knows by that name
+        return InputFile(
+            path=self._folder / uuid.uuid4().hex,
+            parts=parts,
+            label=label,
+            relative=f"{outer.relative}/{tail}",
+            above=outer.above,
+            n_above_stored=outer.n_above_stored,
+            given_as=outer.given_as,
+            container=outer,
+            offset=offset,
         )
 
     @contextlib.contextmanager
@@ -196,7 +227,7 @@ class _Sink:
             raise
 
 
-def _unpack_stream(found: Found, packing: str, sink: _Sink) -> None:
+def _unpack_stream(found: InputFile, packing: str, sink: _Sink) -> None:
     with _STREAMS[packing](found.path) as stream:
         if not holds_several(found, packing):
             if sink.start(_SUFFIX.sub("", found.parts[-1])):
@@ -206,21 +237,24 @@ def _unpack_stream(found: Found, packing: str, sink: _Sink) -> None:
         while stream.read(_BLOCK_BYTES):
             sink.budget.check(stream.tell())
         stream.seek(0)
-        _copy_tar(stream, sink)
+        _copy_tar(stream, sink, is_compressed=True)
 
 
-def _unpack_tar(found: Found, packing: str, sink: _Sink) -> None:
+def _unpack_tar(found: InputFile, packing: str, sink: _Sink) -> None:
     with found.path.open("rb") as stream:
-        _copy_tar(stream, sink)
+        _copy_tar(stream, sink, is_compressed=False)
 
 
-def _copy_tar(stream: IO[bytes], sink: _Sink) -> None:
+def _copy_tar(stream: IO[bytes], sink: _Sink, *, is_compressed: bool) -> None:
     with tarfile.open(fileobj=stream, mode="r:", encoding="utf-8") as tar:
         for member in tar:
             sink.budget.check(member.size)
+            offset = None
+            if not is_compressed and not member.issparse():
+                offset = member.offset_data
             if member.isdir():
                 sink.budget.spend(0, 1)
-            elif sink.start(member.name, is_file=member.isfile()):
+            elif sink.start(member.name, is_file=member.isfile(), offset=offset):
                 content = tar.extractfile(member)
                 assert content
                 sink.copy(content)
@@ -230,19 +264,30 @@ def _copy_tar(stream: IO[bytes], sink: _Sink) -> None:
             raise BadFileError(f"the tar file is cut short or damaged at byte {tar.offset}")
 
 
-def _unpack_zip(found: Found, packing: str, sink: _Sink) -> None:
-    with zipfile.ZipFile(found.path) as packed:
+def _unpack_zip(found: InputFile, packing: str, sink: _Sink) -> None:
+    with found.path.open("rb") as stream, zipfile.ZipFile(found.path) as packed:
         members = [member for member in packed.infolist() if not member.is_dir()]
         sink.budget.check(sum(member.file_size for member in members), len(members))
         if any(member.flag_bits & 1 for member in members):
             raise BadFileError("is encrypted; unpack it first")
         for member in members:
-            if sink.start(member.filename, is_file=not stat.S_ISLNK(member.external_attr >> 16)):
+            is_link = stat.S_ISLNK(member.external_attr >> 16)
+            offset = _offset_in_zip(stream, member)
+            if sink.start(member.filename, is_file=not is_link, offset=offset):
                 with packed.open(member) as content:
                     sink.copy(content)
 
 
-def _unpack_7z(found: Found, packing: str, sink: _Sink) -> None:
+def _offset_in_zip(stream: IO[bytes], member: zipfile.ZipInfo) -> int | None:
+    """Return where a member's own bytes start, or None if they are compressed."""
+    if member.compress_type != zipfile.ZIP_STORED:
+        return None
+    stream.seek(member.header_offset)
+    name_bytes, extra_bytes = _ZIP_HEADER.unpack(stream.read(_ZIP_HEADER.size))
+    return int(member.header_offset + _ZIP_HEADER.size + name_bytes + extra_bytes)
+
+
+def _unpack_7z(found: InputFile, packing: str, sink: _Sink) -> None:
     try:
         import py7zr
     except ImportError:
@@ -261,7 +306,8 @@ class _SevenZipWriter:
     """What py7zr asks of a factory of writers, and of each writer."""
 
     def __init__(self, sink: _Sink, links: set[str]) -> None:
-        self._sink, self._links = sink, links
+        self._sink = sink
+        self._links = links
         self.write = sink.write
 
     def create(self, filename: str) -> "_SevenZipWriter":

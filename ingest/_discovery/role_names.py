@@ -1,7 +1,9 @@
 """The many spellings of loads, standards and instruments in file and folder names."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 _SOURCES = {
     "antenna": ("antenna", "ant", "sky", "antennas11"),
@@ -36,6 +38,23 @@ _STAMP = re.compile(
 _CALENDAR_STAMP = re.compile(r"(?<!\d)(20\d{6}_\d{6})(?!\d)")
 
 
+class SourceAndRun(NamedTuple):
+    """What a name such as ``HotLoad02`` says. Either may be missing."""
+
+    source: str | None
+    run_number: int | None
+
+
+def is_ignored(parts: Sequence[str]) -> bool:
+    """Say whether a path is marked as not to be used. Give only the parts below what was named."""
+    return any(
+        re.search(r"\.(old|invalid|ignore)(\.\w{1,4})?$", part.lower())
+        or part.startswith("._")
+        or part in ("__MACOSX", ".git")
+        for part in parts
+    )
+
+
 def words(name: str) -> list[str]:
     """Return a name's runs of letters and digits, in lower case."""
     return re.findall(r"[a-z0-9]+", name.lower())
@@ -46,35 +65,47 @@ def stem(name: str) -> str:
     return re.sub(r"(\.[a-z][a-z0-9]{1,4}|\.7z)+$", "", name.lower())
 
 
-def source_and_run(name: str) -> tuple[str | None, int | None]:
+def source_and_run(name: str) -> SourceAndRun:
     """Return the source that a name starts with, and the run number that follows it."""
-    stamp = _STAMP.search(name)
-    parts = words(name[: stamp.start()] if stamp else name)
+    if stamp := _STAMP.search(name):
+        name = name[: stamp.start()]
+    parts = words(name)
     for count in range(min(len(parts), 4), 0, -1):
         joined = "".join(parts[:count])
         found = _SOURCE.match(joined)
-        if found is None or not re.fullmatch(r"\d{0,3}", rest := joined[found.end() :]):
+        if found is None:
             continue
+        run = joined[found.end() :]
+        if not run:
+            return SourceAndRun(_source_in(found), None)
         # "Ambient_01_25" holds a run and another number, not run 125.
-        if rest and len(rest) > len(parts[count - 1]):
-            continue
-        if found["simulator"]:
-            return f"simulator{found['simulator']}", int(rest) if rest else None
-        source = "noise_source" + found["noise"][11:] if found["noise"] else None
-        return source or _SOURCE_OF[found["plain"]], int(rest) if rest else None
-    return None, None
+        if re.fullmatch(r"\d{1,3}", run) and len(run) <= len(parts[count - 1]):
+            return SourceAndRun(_source_in(found), int(run))
+    return SourceAndRun(None, None)
+
+
+def _source_in(found: re.Match[str]) -> str:
+    if found["simulator"]:
+        return f"simulator{found['simulator']}"
+    if found["noise"]:
+        return "noise_source" + found["noise"].removeprefix("noisesource")
+    return _SOURCE_OF[found["plain"]]
 
 
 def source_named(name: str) -> str | None:
     """Return the source of which this is a whole spelling."""
     joined = "".join(words(name))
-    return source_and_run(joined)[0] if _SOURCE.fullmatch(joined) else None
+    if not _SOURCE.fullmatch(joined):
+        return None
+    return source_and_run(joined).source
 
 
 def instrument_in(name: str) -> str | None:
     """Return the instrument that one of a name's words spells."""
     found = _INSTRUMENT.search(name.lower())
-    return None if found is None else found[1] or "edges3"
+    if found is None:
+        return None
+    return found[1] or "edges3"
 
 
 def time_in(name: str) -> datetime | None:
@@ -87,6 +118,14 @@ def time_in(name: str) -> datetime | None:
     except ValueError:
         pass
     return None
+
+
+def utc_in(name: str, utc_offset_hours: float = 0.0) -> str | None:
+    """Return the time in a name as ISO text in UTC, given the zone that it was written in."""
+    time = time_in(name)
+    if time is None:
+        return None
+    return (time - timedelta(hours=utc_offset_hours)).isoformat()
 
 
 def day_of_year(year: int, day: int, hour: int = 0, minute: int = 0, second: int = 0) -> datetime:

@@ -1,116 +1,110 @@
-"""The driver's part of an ingest: deciding what is new, and committing it."""
+"""The driver's part of an ingest: turning the workers' outcomes into journal entries."""
 
+import contextlib
+import dataclasses
 import logging
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from edges_archive.ingest._discovery import CONTAINER, Outcome, refused
-from edges_archive.ingest._engine.archive_index import is_same_place
-from edges_archive.ingest._engine.cross_checks import cross_check
-from edges_archive.ingest._engine.repeats import count_repeated, find_repeats
-from edges_archive.ingest._engine.store_file import store_problems
+from edges_archive.ingest._discovery import CONTAINER, InputFile, Outcome, refused
+from edges_archive.ingest._engine import report
+from edges_archive.ingest._engine.cross_checks import cross_check, with_doubts
+from edges_archive.ingest._engine.cycles import has_cycles, with_subject_of
+from edges_archive.ingest._engine.options import SUBJECT
+from edges_archive.ingest._engine.repeats import Overlaps, find_overlaps
+from edges_archive.ingest._engine.report import Ingested
+from edges_archive.ingest._placement import (
+    PlaceIndex,
+    Placement,
+    Placer,
+    occurrence_of,
+    supersession,
+)
 from edges_archive.ingest._reader import ReadOptions
 from edges_archive.store import Store
-from edges_archive.store._files import read_table
-from edges_archive.store._journal import Entry, Occurrence, Reading, Retraction, Role
-from edges_archive.store._support import DamageError, counted
+from edges_archive.store._journal import (
+    FileEntry,
+    Reading,
+    Recount,
+    Repeat,
+    Role,
+    Supersession,
+)
+from edges_archive.store._support import BadFileError, DamageError, one_line
 
 # A commit is due after this much work, which is the most that a crash can cost.
 _COMMIT_BYTES = 32 << 20
 _COMMIT_SECONDS = 2.0
-_SUBJECT = ("instrument", "source")
 
 _log = logging.getLogger("edges_archive")
 
 
-@dataclass(frozen=True, repr=False)
-class Ingested:
-    """What an ingest did. Each list has a line per file; the last two give the cause as well.
+@dataclass
+class _OpenContainer:
+    """A container whose members are arriving. Its own outcome comes after theirs."""
 
-    ``updated`` files were read again, with other options or to heal them. ``kinds`` counts the
-    added files by kind, and ``n_integrations`` the cycles that the archive did not hold before.
-    """
-
-    added: list[str] = field(default_factory=list)
-    updated: list[str] = field(default_factory=list)
-    unchanged: list[str] = field(default_factory=list)
-    skipped: list[str] = field(default_factory=list)
-    refused: list[str] = field(default_factory=list)
-    kinds: Counter[str] = field(default_factory=Counter)
-    n_integrations: int = 0
-
-    def __repr__(self) -> str:
-        return f"<Ingested: {self}>"
-
-    def __str__(self) -> str:
-        kinds = ", ".join(f"{count} {kind}" for kind, count in sorted(self.kinds.items()))
-        text = f"added {counted(len(self.added), 'file')}"
-        text += f" ({kinds})" if kinds else ""
-        text += f" with {counted(self.n_integrations, 'new cycle')}" if self.n_integrations else ""
-        others = ("updated", "unchanged", "skipped", "refused")
-        counts = [f"{len(getattr(self, name))} {name}" for name in others if getattr(self, name)]
-        return "; ".join([text, *counts])
+    placement: Placement
+    member_paths: set[str] = field(default_factory=set)
+    n_grown_members: int = 0
 
 
-class Ledger:
-    """Turns outcomes into journal entries. Earlier outcomes count as if already committed."""
+class Committer:
+    """Decides what is new, and commits it. Earlier outcomes count as if already committed."""
 
-    def __init__(self, store: Store, options: ReadOptions) -> None:
+    def __init__(
+        self, store: Store, options: ReadOptions, places_met: Collection[str], supersede: bool
+    ) -> None:
         state = store.state()
-        self._store, self._options = store, options
-        self._files, self._repeats = dict(state.files), dict(state.repeats)
-        self._places: dict[str, dict[str, Role]] = defaultdict(dict)
-        for (file_id, path), occurrence in state.occurrences.items():
-            self._places[file_id][path] = occurrence.role
+        self._store = store
+        self._options = options
         self._omitted = state.omitted
+        self._index = PlaceIndex(state.holdings_copy())
+        self._holdings = self._index.holdings
+        self._placer = Placer(self._index, places_met, supersede)
+        self._open_containers: dict[InputFile, _OpenContainer] = {}
         self._seen: set[str] = set()
-        self._met: dict[tuple[str, str], tuple[str, ...]] = {}
-        self._pending: list[Entry] = []
-        self._pending_bytes, self._committed_at = 0, time.monotonic()
-        self._report, self._new_cycles = Ingested(), 0
+        self._pending: list[FileEntry] = []
+        self._pending_bytes = 0
+        self._committed_at = time.monotonic()
+        self._result = Ingested()
+        self._n_new_cycles = 0
+        self._namesakes = report.Namesakes(store.root)
 
     def add(self, outcome: Outcome) -> None:
-        """Account for one file."""
-        if outcome.reading is None:
-            getattr(self._report, outcome.status).append(outcome.message)
-            level = logging.ERROR if outcome.status == "refused" else logging.INFO
-            _log.log(level, "%s", outcome.message)
+        """Account for one file. Its entries are added all together, or not at all."""
+        if outcome.status == "refused":
+            self._result.refused.append(outcome.message)
+            _log.error("%s", outcome.message)
             return
-        file_id, label = outcome.reading.file_id, outcome.found.label
+        if outcome.reading is None:
+            self._result.skipped.append(outcome.message)
+            _log.info("%s", outcome.message)
+            return
         try:
-            content = self._content(outcome, outcome.reading)
+            placement = self._place(outcome, outcome.reading)
+            overlaps = self._find_overlaps(outcome, outcome.reading, placement)
+        except BadFileError as error:
+            self.add(Outcome(outcome.found, "refused", one_line(error)))
         except DamageError as error:
             self.add(refused(outcome.found, f"cannot be checked for repeated cycles: {error}"))
-            return
-        self._seen.add(file_id)
-        place = self._place(outcome, file_id)
-        is_added = place is not None and place.path not in self._places[file_id]
-        if place:
-            self._places[file_id][place.path] = place.role
-        self._pending += [*content, place] if place else content
-        self._pending_bytes += outcome.reading.bytes if content else 0
-        if outcome.reading.kind == CONTAINER and not outcome.members:
-            return
-        if is_added:
-            for warning in outcome.warnings if outcome.status == "known" else ():
-                _log.warning("%s", warning)
-            self._report.added.append(label)
-            self._report.kinds[outcome.reading.kind] += 1
         else:
-            (self._report.updated if content or place else self._report.unchanged).append(label)
+            self._record(outcome, outcome.reading, placement, overlaps)
 
     def commit_if_due(self) -> None:
         """Commit once enough work is waiting."""
-        waited = time.monotonic() - self._committed_at
-        if self._pending_bytes >= _COMMIT_BYTES or waited >= _COMMIT_SECONDS:
+        waited_s = time.monotonic() - self._committed_at
+        if self._pending_bytes >= _COMMIT_BYTES or waited_s >= _COMMIT_SECONDS:
             self.commit()
 
     def commit(self) -> None:
         """Commit what is waiting, if anything is."""
-        entries, self._pending, self._pending_bytes = self._pending, [], 0
+        entries = self._pending
+        self._pending = []
+        self._pending_bytes = 0
         if entries:
             self._store.commit("ingest", entries)
             self._committed_at = time.monotonic()
@@ -118,123 +112,236 @@ class Ledger:
     def finish(self) -> Ingested:
         """Commit, note the doubts that involve several files, and say what was done."""
         self.commit()
+        self._namesakes.warn()
         doubts = defaultdict(list)
         for file_id, message in cross_check(self._store.root, self._store.state(), self._seen):
             doubts[file_id].append(message)
         for file_id, messages in doubts.items():
-            self._note_doubts(self._files[file_id], messages)
+            reading = self._holdings.files[file_id]
+            if noted := with_doubts(self._store.root, self._store.state(), reading, messages):
+                self._append(noted)
         self.commit()
-        return Ingested(**{**vars(self._report), "n_integrations": self._new_cycles})
+        self._warn_of_idle_options()
+        return dataclasses.replace(self._result, n_integrations=self._n_new_cycles)
 
-    def _content(self, outcome: Outcome, reading: Reading) -> list[Entry]:
-        """Return the entries that store content, which are none if an earlier file had it."""
-        if outcome.status == "known" or reading.file_id in self._seen:
-            return []
-        entries: list[Entry] = [reading]
-        old = self._files.get(reading.file_id)
-        if old is None or _cycles_may_differ(old, reading):
-            entries = self._counting_once(outcome, reading, old)
-        if old and any(blob.table == "cycles" for blob in reading.blobs):
-            entries += self._renaming(reading)
-        self._files[reading.file_id] = reading
-        for warning in outcome.warnings:
-            _log.warning("%s", warning)
-        return entries
+    # Deciding. Nothing here changes what is pending.
 
-    def _counting_once(
-        self, outcome: Outcome, reading: Reading, old: Reading | None
-    ) -> list[Entry]:
+    def _place(self, outcome: Outcome, reading: Reading) -> Placement:
+        found = outcome.found
+        if found.file_id:
+            return self._container(found).placement
+        return self._place_file(found, reading.file_id, outcome.role, outcome.grown_from)
+
+    def _place_file(
+        self, found: InputFile, file_id: str, role: Role, grown_from: Collection[str] = ()
+    ) -> Placement:
+        if found.container is None:
+            return self._placer.place(found, file_id, role, grown_from)
+        container_path = self._container(found.container).placement.path
+        return self._placer.place_member(found, container_path, file_id, grown_from)
+
+    def _container(self, found: InputFile) -> _OpenContainer:
+        if found not in self._open_containers:
+            placement = self._place_file(found, found.file_id, Role())
+            self._open_containers[found] = _OpenContainer(placement)
+        return self._open_containers[found]
+
+    def _find_overlaps(
+        self, outcome: Outcome, reading: Reading, placement: Placement
+    ) -> Overlaps | None:
+        """Compare a file's cycles with the archive's, unless that was done for the same cycles."""
+        old = self._holdings.files.get(reading.file_id)
+        if old and not (self._is_read_anew(outcome, reading) and _cycles_may_differ(old, reading)):
+            return None
+        leaving = self._files_leaving(placement)
+        staying = [held for held in self._holdings.files.values() if held.file_id not in leaving]
+        root = self._store.root
+        overlaps = find_overlaps(root, reading, staying, self._omitted)
+        if leaving and overlaps.n_new:
+            # Only to count what is new, so damage to the file that leaves does not matter.
+            with contextlib.suppress(DamageError):
+                everything = self._holdings.files.values()
+                with_old = find_overlaps(
+                    root, reading, everything, self._omitted, compare_values=False
+                )
+                overlaps.n_new = min(overlaps.n_new, with_old.n_new)
+        return overlaps
+
+    def _files_leaving(self, placement: Placement) -> set[str]:
+        """Return the files that will be superseded at every path that they have."""
+        ending = {(entry.file_id, entry.path) for entry in placement.superseded}
+        return {
+            file_id
+            for file_id, _ in ending
+            if all((file_id, path) in ending for path in self._holdings.current_paths(file_id))
+        }
+
+    def _is_read_anew(self, outcome: Outcome, reading: Reading) -> bool:
+        """Say whether a file's reading must be recorded: an earlier file may have had it too."""
+        if reading.file_id not in self._holdings.files:
+            return True
+        return outcome.status == "read" and reading.file_id not in self._seen
+
+    # Recording.
+
+    def _record(
+        self, outcome: Outcome, reading: Reading, placement: Placement, overlaps: Overlaps | None
+    ) -> None:
+        found = outcome.found
+        occurrence = occurrence_of(found, reading, outcome.role, placement, self._options)
+        occurrence = replace(occurrence, role=with_subject_of(reading, occurrence.role))
+        before = self._holdings.occurrences.get((reading.file_id, placement.path))
+        is_read_anew = self._is_read_anew(outcome, reading)
+        # Format 1 recorded no places, so its files are looked at once as if they were new.
+        is_new_here = before is None or (bool(found.place) and not before.places)
+        if before is None:
+            self._warn_if_retracted(found, reading, placement)
+        if is_new_here and placement.namesakes:
+            self._namesakes.add(found, placement.path, placement.namesakes[-1])
+        if is_read_anew or (is_new_here and outcome.status == "known"):
+            for warning in outcome.warnings:
+                _log.warning("%s", warning)
+
+        self._end_superseded(outcome, reading, placement)
+        if is_read_anew:
+            self._record_reading(found, reading, overlaps)
+        if occurrence != before:
+            self._append(occurrence)
+        for link in placement.links:
+            self._append(replace(link, file_id=reading.file_id, places=[found.place]))
+        if placement.moved_from:
+            self._append(supersession(placement.moved_from, reading.file_id, ()))
+        self._seen.add(reading.file_id)
+        self._note_in_containers(found, placement)
+
+        if reading.kind == CONTAINER and not outcome.is_unopened:
+            return  # its members speak for it
+        if before is None:
+            self._result.added.append(found.label)
+            self._result.kinds[reading.kind] += 1
+        elif is_read_anew or occurrence.role != before.role:
+            self._result.updated.append(found.label)
+        else:
+            self._result.unchanged.append(found.label)
+
+    def _record_reading(
+        self, found: InputFile, reading: Reading, overlaps: Overlaps | None
+    ) -> None:
         file_id = reading.file_id
-        repeats, clashes = find_repeats(
-            self._store.root, reading, self._files.values(), self._omitted
-        )
-        label, repeated = outcome.found.label, count_repeated(repeats)
-        if repeated:
-            holders = [self._name(r.of_file_id) or "this file" for r in repeats[:3]]
-            where = ", ".join(holders) + (" and others" if len(repeats) > 3 else "")
-            _log.warning(
-                "%s: %d cycles repeat those of %s; each counts once", label, repeated, where
+        was_held = file_id in self._holdings.files
+        self._pending_bytes += reading.bytes
+        if overlaps is None:
+            self._append(reading)
+        else:
+            report.warn_of_overlaps(found.label, overlaps, self._path_of)
+            self._append(replace(reading, repeats=overlaps.repeats))
+            self._recount(file_id, overlaps, was_held)
+            if not was_held:
+                self._n_new_cycles += overlaps.n_new
+        # Cycles have one instrument and source, at however many paths their file lies.
+        for path in self._holdings.current_paths(file_id):
+            old = self._holdings.occurrences[file_id, path]
+            role = with_subject_of(reading, old.role)
+            if role != old.role:
+                self._append(replace(old, role=role))
+
+    def _recount(self, file_id: str, overlaps: Overlaps, was_held: bool) -> None:
+        """Bring up to date which cycles of this file, and of the others, are repeats."""
+        if not was_held and not overlaps.taken_over:
+            return
+        wanted: dict[str, list[Repeat]] = {}
+        for other, repeats in self._holdings.repeats.items():
+            wanted[other] = [repeat for repeat in repeats if repeat.of_file_id != file_id]
+        for other, repeat in overlaps.taken_over.items():
+            wanted[other].append(repeat)
+        wanted[file_id] = overlaps.repeats
+        for other, repeats in wanted.items():
+            if repeats != self._holdings.repeats[other]:
+                self._append(Recount(file_id=other, repeats=repeats))
+
+    def _end_superseded(self, outcome: Outcome, reading: Reading, placement: Placement) -> None:
+        """Record what a file supersedes, and for a container the members that it lacks."""
+        container = self._open_containers.pop(outcome.found, _OpenContainer(placement))
+        emptied = []
+        if placement.moved_from and reading.kind == CONTAINER:
+            emptied.append(placement.moved_from.path)
+        for entry in placement.superseded:
+            old = self._holdings.files[entry.file_id]
+            if old.kind == CONTAINER:
+                emptied.append(entry.path)
+                n_members = (old.metadata["members"], reading.metadata.get("members"))
+                if n_members == (1, 1) and container.n_grown_members:
+                    entry = replace(entry, cause="grown")  # one compressed file, which has grown
+            self._supersede(entry, f"by a {entry.cause} file ({entry.by_file_id})")
+        if outcome.is_damaged:
+            return  # what it lacks may only have been cut off
+        for path in emptied:
+            for member in self._index.under(path):
+                if member.path not in container.member_paths:
+                    entry = supersession(member, reading.file_id, ())
+                    self._supersede(entry, "as its container no longer holds it")
+
+    def _supersede(self, entry: Supersession, how: str) -> None:
+        self._append(entry)
+        self._result.superseded.append(f"{entry.path} ({entry.file_id}) {how}")
+
+    def _note_in_containers(self, found: InputFile, placement: Placement) -> None:
+        outer = found.container
+        while outer:
+            container = self._container(outer)
+            container.member_paths.add(placement.path)
+            container.n_grown_members += any(old.cause == "grown" for old in placement.superseded)
+            outer = outer.container
+
+    def _append(self, entry: FileEntry) -> None:
+        self._pending.append(entry)
+        self._index.apply(entry)
+
+    def _path_of(self, file_id: str) -> str:
+        return next(iter(self._holdings.current_paths(file_id)), "")
+
+    # Warning.
+
+    def _warn_if_retracted(self, found: InputFile, reading: Reading, placement: Placement) -> None:
+        file_id = reading.file_id
+        retracted = self._holdings.retracted
+        paths = [placement.path]
+        if file_id not in self._holdings.files:
+            paths += self._holdings.paths.get(file_id, [])
+        same = [retracted[file_id, path] for path in paths if (file_id, path) in retracted]
+        if same:
+            outer = same[0].occurrence.container
+            went_with_container = (
+                outer in self._holdings.paths and outer not in self._holdings.files
             )
-        for other, count in clashes:
+            if not (went_with_container and found.container and found.container.file_id == outer):
+                report.warn_of_retraction(found, same[0], is_same_content=True)
+        elif placement.previous is None and (earlier := self._index.retracted_at(found)):
+            report.warn_of_retraction(found, earlier[-1], is_same_content=False)
+
+    def _warn_of_idle_options(self) -> None:
+        readings = [self._holdings.files[i] for i in self._seen if i in self._holdings.files]
+        if not readings:
+            return
+        if self._options.dicke_scale and not any("dicke_scale" in r.options for r in readings):
             _log.warning(
-                "%s: %d cycles have the times of cycles in %s but other values; both count",
-                *(label, count, self._name(other)),
+                "--dicke-scale had no effect: it is for files of approximate temperatures, such "
+                "as averaged spectra, and none was among these"
             )
-        entries: list[Entry] = [replace(reading, repeats=repeats)]
-        if old is None:
-            self._new_cycles += sum(b.rows for b in reading.blobs if b.table == "cycles") - repeated
-        elif repeats or self._is_in_repeats(file_id):
-            # The journal keeps a file's first repeats until it is withdrawn.
-            withdrawn = Retraction(reason="read again, with other cycles", file_id=file_id)
-            places = self._places[file_id].items()
-            again = [Occurrence(file_id=file_id, path=path, role=role) for path, role in places]
-            entries = [withdrawn, *entries, *again]
-        self._repeats[file_id] = repeats
-        return entries
-
-    def _renaming(self, reading: Reading) -> list[Occurrence]:
-        """Give every place of a file the instrument and source that its cycles now have."""
-        named = {name: reading.options[name] for name in _SUBJECT if reading.options[name]}
-        places = self._places[reading.file_id]
-        changed = {p: new for p, old in places.items() if (new := replace(old, **named)) != old}
-        places.update(changed)
-        return [Occurrence(file_id=reading.file_id, path=p, role=r) for p, r in changed.items()]
-
-    def _is_in_repeats(self, file_id: str) -> bool:
-        held = (repeat.of_file_id for repeats in self._repeats.values() for repeat in repeats)
-        return bool(self._repeats.get(file_id)) or file_id in held
-
-    def _name(self, file_id: str) -> str:
-        return next(iter(self._places[file_id]), "")
-
-    def _place(self, outcome: Outcome, file_id: str) -> Occurrence | None:
-        """Return the entry for where content was found, unless the journal has it already."""
-        found, role, places = outcome.found, outcome.role, self._places[file_id]
-        for path, old in sorted(places.items(), key=lambda place: place[0] != found.stored):
-            # Paths that only look alike are told apart when both are met in one ingest.
-            is_other = self._met.get((file_id, path), found.parts) != found.parts
-            is_here = path == found.stored or (is_same_place(path, found.stored) and not is_other)
-            if is_here and _set_of(old) == _set_of(role):
-                self._met[file_id, path] = found.parts
-                new = self._superseding(old, role)
-                return None if new == old else Occurrence(file_id=file_id, path=path, role=new)
-        # Equal bytes under one name in two sets of sweeps: the folders above tell them apart.
-        path = found.stored
-        for folder in reversed(found.above):
-            path = f"{folder}/{path}" if path in places else path
-        self._met[file_id, path] = found.parts
-        return Occurrence(file_id=file_id, path=path, role=role)
-
-    def _superseding(self, old: Role, new: Role) -> Role:
-        """Keep an instrument or a source that the user may have chosen, unless they choose now."""
-        kept = [n for n in _SUBJECT if getattr(old, n) and getattr(self._options, n) is None]
-        return replace(new, **{name: getattr(old, name) for name in kept})
-
-    def _note_doubts(self, reading: Reading, messages: list[str]) -> None:
-        """Add to a file's problems. No step reads those, so its reading keeps its id."""
-        stored = [blob for blob in reading.blobs if blob.table == "problems"]
-        try:
-            rows = [row for b in stored for row in read_table(self._store.root, b).to_pylist()]
-        except DamageError:
-            rows = None
-        noted = {row["message"] for row in rows or []}
-        fresh = [message for message in dict.fromkeys(messages) if message not in noted]
-        for message in fresh:
-            _log.warning("%s", message)
-        if fresh and rows is not None and self._store.state().is_whole(reading):
-            problems = [(row["line"], row["message"]) for row in rows] + [(None, m) for m in fresh]
-            blobs = [blob for blob in reading.blobs if blob not in stored]
-            blobs += store_problems(self._store.root, reading.file_id, problems)
-            self._pending.append(replace(reading, blobs=blobs))
-
-
-def _set_of(role: Role) -> tuple[str | None, str | None]:
-    return role.observation, role.sweep_set
+        if self._options.site and not any(map(has_cycles, readings)):
+            _log.warning(
+                "--site had no effect: it is for files of cycles, and none was among these"
+            )
+        if self._placer.supersede and not self._result.superseded:
+            _log.warning(
+                "--supersede had no effect: the archive has no other content at any of these paths"
+            )
 
 
 def _cycles_may_differ(old: Reading, new: Reading) -> bool:
     def shaping(reading: Reading) -> tuple[object, ...]:
-        options = {key: value for key, value in reading.options.items() if key not in _SUBJECT}
+        unshaping = (*SUBJECT, "site")
+        options = {key: value for key, value in reading.options.items() if key not in unshaping}
         return reading.reader, reading.reader_version, options
 
     return shaping(old) != shaping(new)

@@ -1,146 +1,203 @@
 """Warnings that need several files: clocks that do not agree, and metadata that do not."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from edges_archive.ingest._discovery import EDGES3
+from edges_archive.ingest._engine.store_file import store_problems
 from edges_archive.store._files import read_table
 from edges_archive.store._journal import Reading, Role, State
 from edges_archive.store._support import DamageError
 
-Doubt = tuple[str, str]
-Span = tuple[datetime, datetime]
-
 _KIT_OF = {"receiver": "resistance_f", "switch": "resistance_m"}
-_NOT_APPLIED = ("include", "prefer", "invalid", "entirely_invalid")
 # A cycle lasts this long after its stamp, and a logger reads about as often.
 _SLACK = timedelta(minutes=1)
 
+_log = logging.getLogger("edges_archive")
+
+
+class Doubt(NamedTuple):
+    """A warning, and the file among whose problems it is kept."""
+
+    file_id: str
+    message: str
+
 
 @dataclass(frozen=True)
-class _Place:
+class _LabFile:
     path: str
     role: Role
     reading: Reading
     is_new: bool
 
 
+@dataclass(frozen=True)
+class _Period:
+    start: datetime
+    end: datetime
+
+    def __str__(self) -> str:
+        return f"{self.start:%Y-%m-%d %H:%M} to {self.end:%Y-%m-%d %H:%M} UTC"
+
+    def overlaps(self, other: "_Period") -> bool:
+        return self.start <= other.end + _SLACK and other.start <= self.end + _SLACK
+
+
 def cross_check(root: Path, state: State, file_ids: Collection[str]) -> list[Doubt]:
-    """Return (file id, message) for each doubt that involves one of these files."""
-    observations: dict[str | None, list[_Place]] = defaultdict(list)
-    new = set(file_ids)
-    for (file_id, path), found in sorted(state.occurrences.items(), key=lambda item: item[0][::-1]):
-        reading = state.files.get(file_id)
-        if reading and reading.kind in ("acq", "thermistor", "metadata"):
-            place = _Place(path, found.role, reading, file_id in new)
-            observations[found.role.observation].append(place)
+    """Return each doubt that involves one of these files."""
+    observations: dict[str | None, list[_LabFile]] = defaultdict(list)
+    for found in sorted(state.occurrences.values(), key=lambda found: (found.path, found.file_id)):
+        reading = state.files[found.file_id]
+        if reading.kind in ("acq", "thermistor", "metadata"):
+            file = _LabFile(found.path, found.role, reading, is_new=found.file_id in file_ids)
+            observations[found.role.observation].append(file)
     doubts: list[Doubt] = []
-    for places in observations.values():
-        metadata = [place for place in places if place.reading.kind == "metadata"]
-        doubts += [*_clocks(root, places), *_match_resistances(metadata)]
-        doubts += [*_rivals(metadata), *_not_applied(metadata)]
+    for files in observations.values():
+        documents = [file for file in files if file.reading.kind == "metadata"]
+        doubts += _clocks(root, files)
+        doubts += _match_resistances(documents)
+        doubts += _rival_documents(documents)
+        doubts += _entirely_invalid(documents)
     return list(dict.fromkeys(doubts))
 
 
-def _clocks(root: Path, places: list[_Place]) -> Iterator[Doubt]:
-    for log in places:
+def with_doubts(root: Path, state: State, reading: Reading, messages: list[str]) -> Reading | None:
+    """Warn of the doubts that are new, and return the reading with them among its problems.
+
+    No step reads a file's problems, so the reading keeps its id. None means no change.
+    """
+    stored = [blob for blob in reading.blobs if blob.table == "problems"]
+    can_store = state.is_whole(reading)
+    rows = []
+    try:
+        for blob in stored:
+            rows += read_table(root, blob).to_pylist()
+    except DamageError:
+        can_store = False
+    noted = {row["message"] for row in rows}
+    fresh = [message for message in dict.fromkeys(messages) if message not in noted]
+    for message in fresh:
+        _log.warning("%s", message)
+    if not fresh or not can_store:
+        return None
+    problems = [(row["line"], row["message"]) for row in rows]
+    problems += [(None, message) for message in fresh]
+    blobs = [blob for blob in reading.blobs if blob not in stored]
+    return replace(reading, blobs=blobs + store_problems(root, reading.file_id, problems))
+
+
+def _clocks(root: Path, files: list[_LabFile]) -> Iterator[Doubt]:
+    """Find thermistor logs that do not overlap the spectra of their load."""
+    for log in files:
         if log.reading.kind != "thermistor" or log.role.source is None:
             continue
-        spectra = [place for place in places if _are_of_one_run(place, log)]
-        if not any(place.is_new for place in (log, *spectra)):
+        spectra = [file for file in files if _are_of_one_run(file, log)]
+        if not any(file.is_new for file in (log, *spectra)):
             continue
-        spans = [span for place in spectra if (span := _spectra_span(place.reading))]
-        logged = _logged_span(root, log.reading) if spans else None
-        if logged is None or any(_overlap(logged, span) for span in spans):
+        periods = [period for file in spectra if (period := _period_of_cycles(file.reading))]
+        if not periods:
             continue
-        nearest = min(spans, key=lambda span: abs(span[0] - logged[0]))
-        offset = log.reading.options.get("utc_offset_hours", 0.0)
-        fitting = round(offset + (logged[0] - nearest[0]) / timedelta(hours=1))
-        advice = (
-            f"with --utc-offset-hours {fitting} they would start together"
-            if abs(fitting) <= 14
-            else "check --date-order and --utc-offset-hours"
-        )
-        yield (
+        logged = _period_of_log(root, log.reading)
+        if logged is None or any(logged.overlaps(period) for period in periods):
+            continue
+        nearest = min(periods, key=lambda period: abs(period.start - logged.start))
+        offset_hours = log.reading.options.get("utc_offset_hours", 0.0)
+        fitting_hours = round(offset_hours + (logged.start - nearest.start) / timedelta(hours=1))
+        advice = "check --date-order and --utc-offset-hours"
+        if abs(fitting_hours) <= 14:
+            advice = f"with --utc-offset-hours {fitting_hours} they would start together"
+        yield Doubt(
             log.reading.file_id,
-            f"{log.path}: the readings ({_spelt(logged)}, taking the logger's clock as "
-            f"UTC{offset:+g}) do not overlap the spectra ({_spelt(nearest)}); {advice}",
+            f"{log.path}: the readings ({logged}, taking the logger's clock as "
+            f"UTC{offset_hours:+g}) do not overlap the spectra ({nearest}); {advice}",
         )
 
 
-def _are_of_one_run(spectra: _Place, log: _Place) -> bool:
-    runs = {spectra.role.run_number, log.role.run_number} - {None}
-    same_load = spectra.role.source == log.role.source and spectra.role.layout != "edges3"
-    return spectra.reading.kind == "acq" and same_load and len(runs) < 2
+def _are_of_one_run(spectra: _LabFile, log: _LabFile) -> bool:
+    run_numbers = {spectra.role.run_number, log.role.run_number} - {None}
+    is_same_load = spectra.role.source == log.role.source and spectra.role.layout != EDGES3
+    return spectra.reading.kind == "acq" and is_same_load and len(run_numbers) < 2
 
 
-def _spectra_span(reading: Reading) -> Span | None:
-    first, last = reading.metadata.get("first_utc"), reading.metadata.get("last_utc")
-    return (datetime.fromisoformat(first), datetime.fromisoformat(last)) if first and last else None
-
-
-def _logged_span(root: Path, reading: Reading) -> Span | None:
-    blobs = [blob for blob in reading.blobs if blob.table == "thermistor"]
-    try:
-        times = [
-            time for b in blobs for time in read_table(root, b)["time_utc"].to_pylist() if time
-        ]
-    except DamageError:  # that is for `verify` to report
+def _period_of_cycles(reading: Reading) -> _Period | None:
+    if "first_utc" not in reading.metadata:
         return None
-    return (min(times), max(times)) if times else None
+    start = datetime.fromisoformat(reading.metadata["first_utc"])
+    return _Period(start, datetime.fromisoformat(reading.metadata["last_utc"]))
 
 
-def _overlap(one: Span, other: Span) -> bool:
-    return one[0] <= other[1] + _SLACK and other[0] <= one[1] + _SLACK
+def _period_of_log(root: Path, reading: Reading) -> _Period | None:
+    extremes = []
+    for blob in reading.blobs:
+        if blob.table != "thermistor":
+            continue
+        try:
+            times = read_table(root, blob, ["time_utc"])["time_utc"].to_pylist()
+        except DamageError:  # that is for `verify` to report
+            return None
+        if known := [time for time in times if time]:
+            extremes += [min(known), max(known)]
+    if not extremes:
+        return None
+    return _Period(min(extremes), max(extremes))
 
 
-def _spelt(span: Span) -> str:
-    return f"{span[0]:%Y-%m-%d %H:%M} to {span[1]:%Y-%m-%d %H:%M} UTC"
-
-
-def _match_resistances(metadata: list[_Place]) -> Iterator[Doubt]:
-    for definition in metadata:
-        measured = definition.reading.metadata.get("measurements")
-        for folder in metadata if isinstance(measured, dict) else ():
-            used = folder.reading.metadata.get("calkit_match_resistance")
-            other = definition.reading.metadata["measurements"].get(
-                _KIT_OF.get(folder.role.source or "")
-            )
-            if isinstance(other, dict):
-                other = other.get(str(folder.role.run_number or 1))
-            if None not in (used, other) and used != other and (definition.is_new or folder.is_new):
-                yield (
+def _match_resistances(documents: list[_LabFile]) -> Iterator[Doubt]:
+    """Find a campaign's definition and a folder's metadata that differ on a match's resistance."""
+    for definition in documents:
+        for folder in documents:
+            defined_ohm = _defined_ohm(definition.reading, folder.role)
+            used_ohm = folder.reading.metadata.get("calkit_match_resistance")
+            if defined_ohm is None or used_ohm in (None, defined_ohm):
+                continue
+            if definition.is_new or folder.is_new:
+                yield Doubt(
                     definition.reading.file_id,
-                    f"{definition.path} gives the match of {folder.role.sweep_set} as {other} ohm, "
-                    f"but {folder.path} gives {used} ohm; the folder's own file wins, so "
-                    f"{used} ohm is used",
+                    f"{definition.path} gives the match of {folder.role.sweep_set} as "
+                    f"{defined_ohm} ohm, but {folder.path} gives {used_ohm} ohm; the folder's own "
+                    f"file wins, so {used_ohm} ohm is used",
                 )
 
 
-def _rivals(metadata: list[_Place]) -> Iterator[Doubt]:
+def _defined_ohm(definition: Reading, sweeps: Role) -> object:
+    measurements = definition.metadata.get("measurements")
+    if not isinstance(measurements, dict) or sweeps.source not in _KIT_OF:
+        return None
+    value = measurements.get(_KIT_OF[sweeps.source])
+    if isinstance(value, dict):
+        return value.get(str(sweeps.run_number or 1))
+    return value
+
+
+def _rival_documents(documents: list[_LabFile]) -> Iterator[Doubt]:
     """Find two files that describe one folder, or one observation, differently."""
-    first: dict[tuple[str | None, str | None], _Place] = {}
-    for place in metadata:
-        other = first.setdefault((place.role.source, place.role.sweep_set), place)
-        ours, theirs = place.reading.metadata, other.reading.metadata
+    first_of_folder: dict[tuple[str | None, str | None], _LabFile] = {}
+    for file in documents:
+        first = first_of_folder.setdefault((file.role.source, file.role.sweep_set), file)
+        ours = file.reading.metadata
+        theirs = first.reading.metadata
         keys = sorted(key for key in ours.keys() & theirs.keys() if ours[key] != theirs[key])
-        if keys and place.role.observation and (place.is_new or other.is_new):
-            yield (
-                place.reading.file_id,
-                f"{place.path} ({place.reading.file_id}) and {other.path} "
-                f"({other.reading.file_id}) disagree on {', '.join(keys)}; recipes take the "
+        if keys and file.role.observation and (file.is_new or first.is_new):
+            yield Doubt(
+                file.reading.file_id,
+                f"{file.path} ({file.reading.file_id}) and {first.path} "
+                f"({first.reading.file_id}) disagree on {', '.join(keys)}; recipes take the "
                 "first by path, so retract the wrong one",
             )
 
 
-def _not_applied(metadata: list[_Place]) -> Iterator[Doubt]:
-    for place in metadata:
-        keys = [key for key in _NOT_APPLIED if place.reading.metadata.get(key)]
-        if keys and place.is_new:
-            yield (
-                place.reading.file_id,
-                f"{place.path}: {', '.join(keys)} is kept in the file's metadata but not applied; "
-                "choose the files in the recipe",
+def _entirely_invalid(documents: list[_LabFile]) -> Iterator[Doubt]:
+    for file in documents:
+        if file.is_new and file.reading.metadata.get("entirely_invalid"):
+            yield Doubt(
+                file.reading.file_id,
+                f"{file.path}: entirely_invalid marks this campaign as not to be used; a recipe "
+                "can still select it, but no other campaign borrows its files",
             )

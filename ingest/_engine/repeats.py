@@ -1,68 +1,129 @@
-"""Finding the cycles that the archive holds already, so that each counts once."""
+"""Finding the cycles that the archive holds already, so that each counts once.
+
+For each pair of files that share cycles, one lists them as repeats of the other's. So whichever
+files are withdrawn later, a cycle still counts once among those that remain.
+"""
 
 import functools
 from collections.abc import Container, Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edges_archive.ingest._engine.cycles import cycles_blob, has_cycles
+from edges_archive.ingest._engine.options import SUBJECT
 from edges_archive.store._files import read_table, to_columns
 from edges_archive.store._journal import Blob, Reading, Repeat
 
 _KEY = np.dtype([("time", np.int64), ("fingerprint", np.int64)])
 
 
+@dataclass
+class Overlaps:
+    """How a file's cycles relate to those of other files. The keys are those files' ids."""
+
+    # Its cycles that count under another file, or that it holds twice.
+    repeats: list[Repeat] = field(default_factory=list)
+    # The other files' cycles that count under this one instead, since it is the better copy.
+    taken_over: dict[str, Repeat] = field(default_factory=dict)
+    # How many of its cycles have the time, instrument and source of another's, but other values.
+    clashes: dict[str, int] = field(default_factory=dict)
+    # The copies whose flags differ from its own in such a way that some are not used.
+    unused_flags: list[str] = field(default_factory=list)
+    # How many of its cycles no other file holds.
+    n_new: int = 0
+
+
+def find_overlaps(
+    root: Path,
+    reading: Reading,
+    others: Iterable[Reading],
+    omitted: Container[str],
+    *,
+    compare_values: bool = True,
+) -> Overlaps:
+    """Compare a file's cycles with each other, and with those of every file of the same hours.
+
+    Without ``compare_values`` only the tables of cycles are read, which finds exact copies but
+    not a file converted to another format.
+    """
+    overlaps = Overlaps()
+    if not has_cycles(reading) or not cycles_blob(reading).rows:
+        return overlaps
+    keys = _keys(root, cycles_blob(reading))
+    is_held = np.ones(len(keys), bool)
+    is_held[np.unique(keys, return_index=True)[1]] = False
+    if is_held.any():
+        overlaps.repeats.append(_repeat(reading.file_id, is_held))
+
+    for other in others:
+        if other.file_id == reading.file_id or not _share_hours(reading, other):
+            continue
+        if cycles_blob(other).path in omitted:
+            continue
+        their_keys = _keys(root, cycles_blob(other))
+        has_same_time = np.isin(keys["time"], their_keys["time"])
+        is_copy = np.isin(keys, their_keys)
+        takes_over = False
+        if compare_values and has_same_time.any() and _needs_values(reading, other, omitted):
+            from edges_archive.ingest._engine.copies import compare_copies
+
+            copies = compare_copies(root, reading, other)
+            is_copy |= copies.ours
+            takes_over = copies.ours_is_better and bool(is_copy.any())
+            if takes_over:
+                theirs = copies.theirs | np.isin(their_keys, keys)
+                overlaps.taken_over[other.file_id] = _repeat(reading.file_id, theirs)
+            if copies.loses_flags:
+                overlaps.unused_flags.append(other.file_id)
+        if is_copy.any() and not takes_over:
+            overlaps.repeats.append(_repeat(other.file_id, is_copy))
+        is_held |= is_copy
+        n_clashing = int((has_same_time & ~is_copy).sum())
+        if n_clashing and _subject(reading) == _subject(other):
+            overlaps.clashes[other.file_id] = n_clashing
+    overlaps.n_new = int((~is_held).sum())
+    return overlaps
+
+
 def find_repeats(
     root: Path, reading: Reading, others: Iterable[Reading], omitted: Container[str]
 ) -> tuple[list[Repeat], list[tuple[str, int]]]:
-    """Return the repeats of a file's cycles, in itself and in every other file that holds them.
-
-    The second list has, for each other file of the same instrument and source, the number of
-    cycles that share only their time with one of its own.
-    """
-    if not any(blob.table == "cycles" and blob.rows for blob in reading.blobs):
-        return [], []
-    keys = _keys(root, _cycles_blob(reading))
-    again = np.ones(len(keys), bool)
-    again[np.unique(keys, return_index=True)[1]] = False
-    masks, clashes = {reading.file_id: again}, []
-    for other in others:
-        if other.file_id != reading.file_id and _overlap(reading, other):
-            if _cycles_blob(other).path in omitted:
-                continue
-            theirs = _keys(root, _cycles_blob(other))
-            masks[other.file_id] = np.isin(keys, theirs)
-            same_time = np.isin(keys["time"], theirs["time"]) & ~masks[other.file_id]
-            if same_time.any() and _subject(reading) == _subject(other):
-                clashes.append((other.file_id, int(same_time.sum())))
-    repeats = [
-        Repeat(of_file_id=k, cycles=_ranges(mask)) for k, mask in masks.items() if mask.any()
-    ]
-    return repeats, clashes
+    """Return a file's exact repeats, and its clashes by file id."""
+    overlaps = find_overlaps(root, reading, others, omitted, compare_values=False)
+    return overlaps.repeats, list(overlaps.clashes.items())
 
 
 def count_repeated(repeats: Iterable[Repeat]) -> int:
     """Return the number of distinct cycles in these repeats."""
-    return len({cycle for repeat in repeats for span in repeat.cycles for cycle in range(*span)})
+    cycles: set[int] = set()
+    for repeat in repeats:
+        for start, stop in repeat.cycles:
+            cycles.update(range(start, stop))
+    return len(cycles)
 
 
-def _cycles_blob(reading: Reading) -> Blob:
-    return next(blob for blob in reading.blobs if blob.table == "cycles")
-
-
-def _overlap(ours: Reading, other: Reading) -> bool:
+def _share_hours(ours: Reading, other: Reading) -> bool:
     # A YAML file's metadata are the user's, and may have these keys too.
     return (
         "first_utc" in other.metadata
-        and any(blob.table == "cycles" for blob in other.blobs)
+        and has_cycles(other)
         and other.metadata["first_utc"] <= ours.metadata["last_utc"]
         and ours.metadata["first_utc"] <= other.metadata["last_utc"]
     )
 
 
-def _subject(reading: Reading) -> tuple[object, object]:
-    return reading.options.get("instrument"), reading.options.get("source")
+def _needs_values(ours: Reading, other: Reading, omitted: Container[str]) -> bool:
+    """Say whether two files' spectra can and must be compared. For ACQ, fingerprints suffice."""
+    if ours.reader == other.reader == "acq":
+        return False
+    return not any(blob.path in omitted for blob in other.blobs)
+
+
+def _subject(reading: Reading) -> list[object]:
+    return [reading.options.get(name) for name in SUBJECT]
 
 
 @functools.lru_cache(maxsize=16)
@@ -74,6 +135,7 @@ def _keys(root: Path, blob: Blob) -> NDArray[np.void]:
     return keys
 
 
-def _ranges(mask: NDArray[np.bool_]) -> list[tuple[int, int]]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return [(int(start), int(stop)) for start, stop in edges.reshape(-1, 2)]
+def _repeat(of_file_id: str, is_repeated: NDArray[np.bool_]) -> Repeat:
+    edges = np.flatnonzero(np.diff(is_repeated, prepend=False, append=False))
+    ranges = [(int(start), int(stop)) for start, stop in edges.reshape(-1, 2)]
+    return Repeat(of_file_id=of_file_id, cycles=ranges)

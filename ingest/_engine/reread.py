@@ -1,19 +1,19 @@
 """Making a file's damaged tables again from the archive's own copy of its bytes."""
 
 import contextlib
-import dataclasses
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from edges_archive.ingest import _acq
-from edges_archive.ingest._engine import store_file
+from edges_archive.ingest._engine import read_file
+from edges_archive.ingest._engine.options import options_of
 from edges_archive.ingest._formats import READERS
 from edges_archive.ingest._plugins import plugin_readers
-from edges_archive.ingest._reader import HEAD_BYTES, ReadOptions, Source
+from edges_archive.ingest._reader import HEAD_BYTES, Source
 from edges_archive.store._files import ORIGINALS, disk
 from edges_archive.store._journal import Reading, State, paths_of
 from edges_archive.store._maintenance import bytes_survive, places_of
-from edges_archive.store._support import DamageError
+from edges_archive.store._support import BadFileError, DamageError, open_regular
 
 
 def reread_file(root: Path, state: State, damaged: Collection[str]) -> None:
@@ -25,13 +25,16 @@ def reread_file(root: Path, state: State, damaged: Collection[str]) -> None:
     places = places_of(state)
     for reading in state.readings.values():
         hurt = paths_of([reading]).intersection(damaged)
-        if hurt and bytes_survive(state, reading, damaged):
-            # BadFileError and a plug-in's own refusals are both ValueError.
-            with contextlib.suppress(DamageError, ValueError), _bytes_of(root, reading) as path:
+        if not hurt or not bytes_survive(state, reading, damaged):
+            continue
+        try:
+            with _bytes_of(root, reading) as path:
                 _read(root, reading, path, places[reading.file_id])
-                for folder in {(root / name).parent for name in hurt if (root / name).exists()}:
-                    for above in (folder, folder.parent, root):
-                        disk.sync(above)
+        except (DamageError, BadFileError):
+            continue  # it stays damaged, which the check after the repair reports
+        for folder in {(root / name).parent for name in hurt if (root / name).exists()}:
+            for above in (folder, folder.parent, root):
+                disk.sync(above)
 
 
 @contextlib.contextmanager
@@ -42,17 +45,14 @@ def _bytes_of(root: Path, reading: Reading) -> Iterator[Path]:
         return
     with disk.scratch_path(root) as path:
         with path.open("wb") as stream:
-            _acq.write_original(root, reading, stream)
+            _acq.write_original(root, reading, stream.write)
         yield path
 
 
 def _read(root: Path, reading: Reading, path: Path, place: str) -> None:
-    names = [field.name for field in dataclasses.fields(ReadOptions)]
-    options = ReadOptions(**{name: reading.options.get(name) for name in names})
-    with path.open("rb") as stream:
-        source = Source(path, tuple(place.split("/")), place, stream.read(HEAD_BYTES), options)
-    reader = next((r for r in (*plugin_readers(), *READERS) if r.name == reading.reader), None)
-    if reader:
-        store_file.store_parsed(root, source, reading.sha256, reader, reader.read(source))
-    elif reading.reader == "acq":
-        store_file.store_raw(root, source, 1, None)
+    with open_regular(path) as stream:
+        head = stream.read(HEAD_BYTES)
+    source = Source(path, tuple(place.split("/")), place, head, options_of(reading))
+    readers = {reader.name: reader for reader in (*plugin_readers(), *READERS)}
+    if reading.reader in readers or reading.reader == "acq":
+        read_file.read(root, source, readers.get(reading.reader), reading.sha256)

@@ -59,6 +59,16 @@ ACQ_TEXT = Table(
     ),
 )
 
+CONTAINER_PARTS = Table(
+    "container_parts",
+    "internal",
+    "A large tar or zip file in order, less the members that are stored as files of their own.",
+    (
+        Column("data", "binary", "", "Headers, padding, and members that were not read"),
+        Column("member_id", "string", "", "file_id of the member that follows; null for none"),
+    ),
+)
+
 PROBLEMS = Table(
     "problems",
     "input",
@@ -70,4 +80,4 @@ PROBLEMS = Table(
     ),
 )
 
-TABLES = (CYCLES, TILES, ACQ_TEXT, PROBLEMS)
+TABLES = (CYCLES, TILES, ACQ_TEXT, CONTAINER_PARTS, PROBLEMS)

@@ -36,7 +36,7 @@ def store(root, path, **options):
 
 def original(root, reading):
     stream = io.BytesIO()
-    _acq.write_original(root, reading, stream)
+    _acq.write_original(root, reading, stream.write)
     return stream.getvalue()
 
 

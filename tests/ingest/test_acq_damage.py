@@ -111,7 +111,7 @@ def test_joined_files_keep_their_writers_channels_and_roles():
     result = ingest(TEXT[:-20] + hot + hot[:-1] + TEXT)
     assert result.holds([*K[:3], *k, *k, *K])
     stored = result.stored
-    assert stored.roles == [(0, None, None), (3, "edges3", "hot_load"), (7, None, None)]
+    assert stored.stretches == [(0, None, None), (3, "edges3", "hot_load"), (7, None, None)]
     assert stored.cycles["n_channels"].tolist() == [32] * 3 + [64] * 4 + [32] * 4
     assert len(set(stored.cycles["fingerprint"])) == 6
     assert [line for line, _ in stored.problems] == [24, 24, 51]

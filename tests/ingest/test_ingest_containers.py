@@ -104,6 +104,7 @@ def test_a_large_container_goes_in_waves_and_comes_back_unpacked(
     big = PACKERS[suffix]({**MEMBERS, **inner, "lab/b.acq.gz": gzip.compress(acq([5, 6]))})
     packed = put(tmp_path, {f"lab.{suffix}": big}) / f"lab.{suffix}"
     assert archive.ingest(packed, workers=1).n_integrations == 5
+    assert "cannot be given back byte for byte" in caplog.text
     assert exported(archive) == {**MEMBERS, **inner, "lab/b.acq": acq([5, 6])}
     assert "not kept whole, so the files read from it come back unpacked" in caplog.text
     monkeypatch.setattr(_discovery, "unpack", None)

@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from edges_archive.analysis import astrometry
 from edges_archive.ingest._engine import driver, repeats
-from edges_archive.store._journal.entries import Retraction
+from edges_archive.store._journal.entries import Occurrence, Retraction
 from tests.ingest.ingest_support import (
     acq,
     new_archive,
@@ -110,7 +111,9 @@ def test_workers_and_a_cluster_give_the_journal_that_one_process_gives(tmp_path,
         archive = new_archive(tmp_path / name)
         archive.ingest(folder / "a.acq")
         assert len(archive.ingest(folder, **how).unchanged) == 1
-        return [entry for record in archive._store.state().records for entry in record.entries]
+        entries = [entry for record in archive._store.state().records for entry in record.entries]
+        # Each archive hashes places with a key of its own.
+        return [replace(e, places=[]) if isinstance(e, Occurrence) else e for e in entries]
 
     alone = journal("alone", workers=1)
     assert journal("pool", workers=2) == alone

@@ -5,10 +5,11 @@ import shutil
 import pytest
 
 from edges_archive import Archive
-from edges_archive.ingest._discovery.roles import is_ignored
+from edges_archive.ingest._discovery.role_names import is_ignored
 from tests.ingest.formats_support import role
 
 LAB = "Receiver01_25C_2019_11_26_040_to_200MHz"
+OLDER = "Receiver01_2019_11_26_040_to_200MHz/25C"
 
 
 def picked(found, *names):
@@ -76,6 +77,11 @@ def test_sweeps_of_the_2015_release(path, expected):
         ),
         (f"{LAB}/definition.yaml", "metadata", (None, None, LAB)),
         (f"{LAB}/metadata.yaml", "metadata", (None, None, LAB)),
+        (f"{OLDER}/definition.yaml", "metadata", (None, None, LAB)),
+        (f"{OLDER}/Notes.txt", "notes", (None, None, LAB)),
+        (f"{OLDER}/S11/HotLoad/Open01.s1p", "vna", ("hot_load", "HotLoad", LAB)),
+        (f"{OLDER}/Spectra/Ambient_01_2019_329_lab.acq", "acq", ("ambient", None, LAB)),
+        ("autumn/35C/Resistance/Ambient.csv", "thermistor", ("ambient", None, "autumn_35C")),
         ("my lab/definition.yaml", "metadata", (None, None, "my lab")),
         (f"{LAB}.zip/S11/Ambient01/Open01.s1p", "vna", ("ambient", "Ambient01", LAB)),
         ("2022_319_14_hot.tmp", "temperature_log", ("hot_load", "2022_319_14", "2022_319_14")),
@@ -126,7 +132,10 @@ def test_raw_spectra(path, header, expected):
     ("path", "kind", "expected"),
     [
         ("/lab/spe_loadr.txt", "averaged_spectrum", ("low", "ambient")),
-        ("/raw/sphot_load.txt", "averaged_spectrum", ("edges3", "hot_load")),
+        ("/edges3-2022-316/raw/sphot_load.txt", "averaged_spectrum", ("edges3", "hot_load")),
+        ("/raw/sphot_load.txt", "averaged_spectrum", (None, "hot_load")),
+        ("/low/spambient.txt", "averaged_spectrum", ("low", "ambient")),
+        ("/ant_named_columns.txt", "reflection_table", (None, "antenna")),
         ("/expected/spamb.txt", "averaged_spectrum", (None, None)),
         ("/mean.txt", "averaged_spectrum", (None, None)),
         ("/S11_blade_low_band_2015_342_03_14.txt.csv", "vna", ("low", "antenna")),

@@ -40,12 +40,15 @@ def test_exporting_again_keeps_equal_files_and_refuses_others(archive, tmp_path)
     assert contents(out) == {"disk/é [1].s1p": b"the user's edit"}
 
 
-def test_the_later_of_two_contents_has_the_path(archive, tmp_path, caplog):
+def test_of_two_contents_that_format_1_left_the_later_has_the_path(archive, tmp_path, caplog):
     earlier = one(archive, "SELECT file_id FROM files WHERE kind = 'acq'")
-    grown = {"disk/a/cut.acq": acq(range(5))}
-    archive.ingest(put(tmp_path, grown) / "disk")
-    archive.export(format="original", out=tmp_path / "back")
+    archive.ingest(put(tmp_path, {"later.acq": acq(range(5))}) / "later.acq")
+    later = one(archive, "SELECT file_id FROM files WHERE name = 'later.acq'")
+    both = [Occurrence(file_id=file_id, path="disk/a/cut.acq") for file_id in (earlier, later)]
+    archive._store.commit("ingest", both)
+    archive.export(format="original", out=tmp_path / "back", where="path LIKE 'disk/%'")
     aside = f"other-versions/{earlier}/disk/a/cut.acq"
+    grown = {"disk/a/cut.acq": acq(range(5))}
     assert contents(tmp_path / "back") == {**FILES, **grown, aside: FILES["disk/a/cut.acq"]}
     assert aside in caplog.text
 
