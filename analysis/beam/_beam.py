@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from edges_archive.analysis._basics import Floats, plain
+from edges_archive.analysis.beam._nearest import NearestCells
 
 Sampling = Literal["nearest", "bilinear", "spline"]
 
@@ -70,6 +71,10 @@ class Sampler:
             padded = np.pad(gain, ((0, 0), (0, 0), (_BELOW, _BEYOND)))
         self._stride = padded.shape[2]
         self.table = padded.reshape(len(gain), -1)
+
+    def nearest_cells(self) -> NearestCells:
+        """Return the quick way of finding the cells that "nearest" sampling gives."""
+        return NearestCells(self._azimuths, self._elevations, self._stride, first_row=_BELOW)
 
     def cells(
         self, azimuth_rad: Floats, elevation_rad: Floats

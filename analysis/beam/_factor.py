@@ -13,16 +13,22 @@ from edges_archive.analysis.astrometry import LEGACY_SITE
 from edges_archive.analysis.beam import _frames
 from edges_archive.analysis.beam._beam import Beam, Sampler, Sampling
 from edges_archive.analysis.beam._sky import CMB_K, SkyMap, SpectralIndex
+from edges_archive.analysis.beam._terms import (
+    Averaging,
+    BeamTerms,
+    ClockTable,
+    checked_step,
+    clock_hours,
+)
 from edges_archive.analysis.models import LinearModel
 
 Definition = Literal["sky_at_each_frequency", "sky_at_reference"]
 Coordinates = Literal["legacy", "astropy"]
-Averaging = Literal["ratio_of_means", "mean_of_ratios"]
 
 CONSTANT_INDEX = SpectralIndex()
 _PIXELS_AT_ONCE = 1 << 17
-_MOST_FOURIER_TERMS = 31
-_PERIOD_PER_BAND = 1.2
+# The beam's table is read once for this many sidereal times.
+_TIMES_AT_ONCE = 8
 
 
 class BeamSky:
@@ -95,11 +101,14 @@ class BeamSky:
         self._pointing = (float(plain(latitude_deg, "deg")), float(plain(azimuth_deg, "deg")))
         if not (abs(self._pointing[0]) <= 90 and math.isfinite(self._pointing[1])):
             raise ValueError("latitude_deg must be within 90 degrees, and azimuth_deg finite")
-        legacy = coordinates == "legacy"
-        self._frame = (
-            _frames.legacy_equatorial() if legacy else _frames.apparent_equatorial(time_utc)
-        )
         self._sky, self._sampler = sky, Sampler(beam.gain[band], sampling)
+        self._nearest = None
+        if coordinates == "legacy":
+            self._frame = _frames.legacy_equatorial()
+            if sampling == "nearest":
+                self._nearest = self._sampler.nearest_cells()
+        else:
+            self._frame = _frames.apparent_equatorial(time_utc)
         self._scale_sky(index, definition)
         self._fine_grid = functools.lru_cache(maxsize=2)(self._tabulate)
 
@@ -130,9 +139,9 @@ class BeamSky:
         if hours.ndim != 1 or not len(hours) or not np.isfinite(hours).all():
             raise ValueError("lst_hours must be a row of one or more finite times")
         if lst_step_hours is None:
-            both = np.array([self._at(lst) for lst in hours])
+            both = self._at(hours)
         else:
-            both = self._fine_grid(checked_step(lst_step_hours))(hours % 24)
+            both = self._fine_grid(checked_step(lst_step_hours)).at(hours)
         return both[:, 0], both[:, 1]
 
     def factor(
@@ -174,11 +183,8 @@ class BeamSky:
         freq = np.atleast_1d(np.asarray(plain(freq_mhz, "MHz"), float))
         self._check_covers("the data", freq)
         numerator, denominator = self.temperatures_k(lst_hours, lst_step_hours=lst_step_hours)
-        if averaging == "ratio_of_means":
-            numerator, denominator = numerator.sum(axis=0), denominator.sum(axis=0)
-        fit = (model or self._fourier()).fit(self.freq_mhz, np.atleast_2d(numerator / denominator))
-        curves = fit.evaluate(np.append(freq, self._reference_mhz))
-        return (curves[:, :-1] / curves[:, -1:]).mean(axis=0)
+        terms = BeamTerms(self.freq_mhz, numerator, denominator, self._reference_mhz)
+        return terms.factor(freq, averaging, model)
 
     def _check_covers(self, what: str, freq: Floats) -> None:
         low, high = self.freq_mhz[[0, -1]]
@@ -186,14 +192,6 @@ class BeamSky:
             raise ValueError(
                 f"the beam covers {low:g}-{high:g} MHz, but not {what} at {freq[outside][0]:g} MHz"
             )
-
-    def _fourier(self) -> LinearModel:
-        count = len(self.freq_mhz)
-        if count < 3:
-            raise ValueError(f"a beam factor needs the beam at 3 or more frequencies, not {count}")
-        period_mhz = _PERIOD_PER_BAND * count * np.diff(self.freq_mhz).mean()
-        terms = min(count, _MOST_FOURIER_TERMS)
-        return LinearModel("fourier", terms, origin_mhz=self._reference_mhz, period_mhz=period_mhz)
 
     def _scale_sky(self, index: SpectralIndex, definition: Definition) -> None:
         """Write the sky as a short sum of maps times spectra: a series in the index's spread."""
@@ -218,52 +216,57 @@ class BeamSky:
         starts = range(0, len(self._brightness), _PIXELS_AT_ONCE)
         return (slice(start, start + _PIXELS_AT_ONCE) for start in starts)
 
-    def _at(self, lst_hours: float) -> Floats:
-        sums = np.zeros((1 + len(self._spectra), self._sampler.table.shape[1]))
-        for azimuth, elevation, maps in self._visible(lst_hours):
-            for cell, share in self._sampler.cells(azimuth, elevation):
-                for total, values in zip(sums, maps, strict=True):
-                    total += np.bincount(
-                        cell, values if share is None else values * share, len(total)
-                    )
-        through = sums @ self._sampler.table.T
-        if not (through[0] > 0).all():
-            raise ValueError(f"the beam sees no pixel of the sky map at LST {lst_hours:g} h")
-        means = through[1:] / through[0]
-        beams = (means, means[:, self._reference, None])
-        return CMB_K + np.array([(self._spectra * seen).sum(axis=0) for seen in beams])
+    def _at(self, lst_hours: Floats) -> Floats:
+        """Return the numerator and denominator, with axes of time, those two, and frequency."""
+        starts = range(0, len(lst_hours), _TIMES_AT_ONCE)
+        through = np.concatenate([self._through(lst_hours[i : i + _TIMES_AT_ONCE]) for i in starts])
+        if (blind := ~(through[:, 0] > 0).all(axis=1)).any():
+            raise ValueError(
+                f"the beam sees no pixel of the sky map at LST {lst_hours[blind][0]:g} h"
+            )
+        means = through[:, 1:] / through[:, :1]
+        beams = (means, means[..., self._reference, None])
+        return CMB_K + np.stack([(self._spectra * seen).sum(axis=1) for seen in beams], axis=1)
 
-    def _visible(self, lst_hours: float) -> Iterator[tuple[Floats, Floats, list[Floats]]]:
-        """Yield, a part of the sky at a time, the pixels above the horizon and their maps."""
-        turn = _frames.to_antenna(lst_hours, *self._pointing)
-        matrix, velocity = turn @ self._frame[0], turn @ self._frame[1]
+    def _through(self, lst_hours: Floats) -> Floats:
+        """Return each map summed through the beam, with axes of time, map and frequency."""
+        table = self._sampler.table
+        sums = np.zeros((len(lst_hours), 1 + len(self._spectra), table.shape[1]))
+        turns = [_frames.to_antenna(lst, *self._pointing) for lst in lst_hours]
+        rotation, velocity = self._frame
         for part in self._parts():
-            vectors = matrix @ self._sky.directions[:, part]
-            up = np.flatnonzero(vectors[2] > -velocity[2])
-            x, y, z = (axis[up] + shift for axis, shift in zip(vectors, velocity, strict=True))
-            if velocity.any():
-                z /= np.sqrt(x * x + y * y + z * z)
-            maps = [self._sky.area_sr[part][up], self._brightness[part][up]]
-            if self._spread is not None:
-                spread = self._spread[part][up]
-                for _ in self._spectra[1:]:
-                    maps.append(maps[-1] * spread)
-            yield np.arctan2(y, x), np.arcsin(np.minimum(z, 1)), maps
+            directions = np.ascontiguousarray(self._sky.directions[:, part], float)
+            maps = self._maps(part)
+            for total, turn in zip(sums, turns, strict=True):
+                if self._nearest:
+                    self._nearest.add(total, turn @ rotation, directions, maps)
+                else:
+                    self._add_sampled(total, turn @ rotation @ directions, turn @ velocity, maps)
+        return (sums.reshape(-1, table.shape[1]) @ table.T).reshape(*sums.shape[:2], -1)
 
-    def _tabulate(self, step_hours: float) -> Any:
-        from scipy.interpolate import CubicSpline
+    def _maps(self, part: slice) -> Floats:
+        """Return the pixels' areas, and then each map of the sky's series."""
+        maps = [self._sky.area_sr[part], self._brightness[part]]
+        if self._spread is not None:
+            for _ in self._spectra[1:]:
+                maps.append(maps[-1] * self._spread[part])
+        return np.array(maps, float)
 
-        hours = np.linspace(0, 24, math.ceil(24 / step_hours - 1e-9) + 1)
-        values = [self._at(lst) for lst in hours[:-1]]
-        return CubicSpline(hours, [*values, values[0]], bc_type="periodic")
+    def _add_sampled(self, sums: Floats, vectors: Floats, velocity: Floats, maps: Floats) -> None:
+        """Add the pixels above the horizon to the beam's cells, allowing for aberration."""
+        up = np.flatnonzero(vectors[2] > -velocity[2])
+        x, y, z = (axis[up] + shift for axis, shift in zip(vectors, velocity, strict=True))
+        if velocity.any():
+            z /= np.sqrt(x * x + y * y + z * z)
+        visible = [one[up] for one in maps]
+        for cell, share in self._sampler.cells(np.arctan2(y, x), np.arcsin(np.minimum(z, 1))):
+            for total, values in zip(sums, visible, strict=True):
+                if share is not None:
+                    values = values * share
+                total += np.bincount(cell, values, len(total))
 
-
-def checked_step(lst_step_hours: float) -> float:
-    """Return the fine grid's step as a plain number of hours."""
-    step = float(plain(lst_step_hours, "h"))
-    if not 0.01 <= step <= 2:
-        raise ValueError(f"lst_step_hours must be from 0.01 to 2, not {step:g}")
-    return step
+    def _tabulate(self, step_hours: float) -> ClockTable:
+        return ClockTable(self._at(clock_hours(step_hours)))
 
 
 def _check_choice(name: str, value: str, choices: Any) -> None:

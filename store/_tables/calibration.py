@@ -1,6 +1,6 @@
 """Tables that calibration steps write."""
 
-from edges_archive.store._tables.schema import FREQ_MHZ, TIME_UTC, Column, Table
+from edges_archive.store._tables.schema import FREQ_MHZ, LST_BIN_HOURS, TIME_UTC, Column, Table
 
 _SOURCE = Column("source", "string", "", "ambient, hot_load, open, short, or a simulator")
 _QUANTITY = Column(
@@ -199,7 +199,42 @@ ASSUMED_BEAM_FACTORS = Table(
     ),
 )
 
+BEAM_TERMS = Table(
+    "beam_terms",
+    "result",
+    "The beam factor's numerator and denominator, on a grid of sidereal time.",
+    (
+        Column("lst_hours", "float64", "h", "Local sidereal time"),
+        FREQ_MHZ,
+        Column("numerator_k", "float64", "K", "The sky through this frequency's beam"),
+        Column("denominator_k", "float64", "K", "The sky through the reference beam"),
+        Column("reference_mhz", "float64", "MHz", "Where the factor is 1"),
+        Column("latitude_deg", "float64", "deg", "The site's latitude"),
+        Column("legacy", "bool", "", "True for B18's coordinates, false for apparent places"),
+    ),
+)
+
+BUDGETS = Table(
+    "budgets",
+    "result",
+    "How far each source of error moves each fitted parameter, with nights and flags fixed.",
+    (
+        Column("source", "string", "", "The source of error, or total"),
+        Column("parameter", "string", "", "The fitted parameter, ending in its unit"),
+        Column("shift", "float64", "", "Change in the parameter, or its mean over the draws"),
+        Column("sigma", "float64", "", "Its error: the size of the shift, or the draws' scatter"),
+        Column("assumed", "bool", "", "True if the input's uncertainty was assumed, not measured"),
+        Column("value", "float64", "", "The parameter with nothing changed"),
+        Column("change", "string", "", "What was done to the input"),
+        Column("n_draws", "int64", "", "Number of random draws; null for one fixed change"),
+        Column("in_total", "bool", "", "True if sigma is added in quadrature to make the total"),
+        LST_BIN_HOURS,
+    ),
+)
+
 TABLES = (
+    BEAM_TERMS,
+    BUDGETS,
     ASSUMED_BEAM_FACTORS,
     CALIBRATIONS,
     CALIBRATION_PARAMETERS,
