@@ -6,14 +6,16 @@ import logging
 import platform
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
 from edges_archive.store import _journal
 from edges_archive.store._files import FileLock, disk, enclosing_archive, is_lock_file
 from edges_archive.store._journal import (
+    ADVANCING,
     MARKER,
+    Blob,
     Entry,
     Record,
     State,
@@ -22,7 +24,13 @@ from edges_archive.store._journal import (
     read_marker,
     write_marker,
 )
-from edges_archive.store._support import ArchiveError, DamageError, SelectionError, is_litter
+from edges_archive.store._support import (
+    ArchiveError,
+    DamageError,
+    SelectionError,
+    is_litter,
+    one_line,
+)
 
 LOCK = "writer.lock"
 # What a creation that was cut short can have left.
@@ -39,9 +47,6 @@ _SOFTWARE = (
     "pyarrow",
     "duckdb",
 )
-
-# Threads that share a store must not apply one record twice.
-_ADVANCING = threading.RLock()
 
 _log = logging.getLogger("edges_archive")
 
@@ -60,7 +65,9 @@ class Store:
         with contextlib.suppress(DamageError):
             read_marker(self.root)
         self.as_of = as_of
-        self._state = State()
+        self._state: State | None = None
+        # The last commit that a sound checkpoint is known to cover.
+        self._checkpointed = 0
         # The thread that holds the writer lock, and that lock.
         self._writer: int | None = None
         self._lock = FileLock(self.root / LOCK)
@@ -74,13 +81,21 @@ class Store:
         """Return what exists now, whole commits only."""
         self._refuse_links()
         read_marker(self.root)
-        with _ADVANCING:
-            if not _journal.still_holds(self.root, self._state):
-                self._state = State()
-            _journal.replay(self.root, self._state, _journal.read_head(self.root), self.as_of)
-        if self.as_of is not None and self._state.sequence != self.as_of:
-            raise SelectionError(f"no commit {self.as_of}; the last is {self._state.sequence}")
-        return self._state
+        with ADVANCING:
+            if self._state is None or not _journal.still_holds(self.root, self._state):
+                self._state = self._starting_state()
+            state = self._state
+            _journal.replay(self.root, state, _journal.read_head(self.root), self.as_of)
+        if self.as_of is not None and state.sequence != self.as_of:
+            raise SelectionError(f"no commit {self.as_of}; the last is {state.sequence}")
+        return state
+
+    def state_from_journal(self) -> State:
+        """Return what exists now, trusting no checkpoint. Later calls of ``state`` do the same."""
+        with ADVANCING:
+            self._state = State()
+            self._checkpointed = 0
+            return self.state()
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -90,6 +105,20 @@ class Store:
             if is_outermost:
                 _journal.settle(self.root, self.state())
             yield
+            if is_outermost:
+                self.refresh_checkpoint()
+
+    def refresh_checkpoint(self) -> None:
+        """Bring the checkpoint up to date, if it is far enough behind. Hold the writer lock."""
+        sequence = self.state().sequence
+        try:
+            if _journal.is_checkpoint_due(self.root, self._checkpointed, sequence):
+                _journal.write_checkpoint(self.root, sequence)
+                self._checkpointed = sequence
+        except OSError as error:
+            _log.warning(
+                "%s is behind, which only slows commands: %s", _journal.CHECKPOINT, one_line(error)
+            )
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -120,21 +149,27 @@ class Store:
         """
         with self.writing():
             state = self.state()
-            self.require_format(format_needed(entries))
-            folders = {Path(blob.path).parent for blob in blobs_named(entries)}
-            for folder in sorted(folders | {above for f in folders for above in f.parents}):
-                disk.sync(self.root / folder)
             record = Record(
                 sequence=state.sequence + 1,
                 previous_sha256=state.head_sha256,
                 time_utc=datetime.now(UTC).replace(tzinfo=None).isoformat(timespec="seconds"),
                 action=action,
+                format_version=max(read_marker(self.root).format_version, format_needed(entries)),
                 software=software or software_versions(),
                 entries=list(entries),
             )
+            written = _journal.shortened(record)
+            self.require_format(written.format_version)
+            self.sync_folders(blobs_named(entries))
             self.require_lock()
-            with _ADVANCING:
-                _journal.append(self.root, state, record)
+            with ADVANCING:
+                _journal.append(self.root, state, written)
+
+    def sync_folders(self, blobs: Iterable[Blob]) -> None:
+        """Wait until the names of these stored files are on the disk."""
+        folders = {Path(blob.path).parent for blob in blobs}
+        for folder in sorted(folders.union(*(folder.parents for folder in folders))):
+            disk.sync(self.root / folder)
 
     def require_lock(self) -> None:
         """Refuse to go on if the writer lock was lost, as it can be where there is no flock."""
@@ -156,6 +191,16 @@ class Store:
                 self.root,
                 version,
             )
+
+    def _starting_state(self) -> State:
+        self._checkpointed = 0
+        if self.is_release:
+            return State()  # a checkpoint could hide a part of what the manifests vouch for
+        state = _journal.starting_state(self.root, self.as_of)
+        # After a plain copy the records look newer than the checkpoint, until it is written anew.
+        if state.checkpoint and not state.checkpoint.had_to_hash:
+            self._checkpointed = state.sequence
+        return state
 
     def _create(self) -> None:
         if self.root.is_dir():

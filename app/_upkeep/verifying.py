@@ -16,13 +16,27 @@ from edges_archive.store._maintenance import (
     check_journal,
     check_marker,
     describe,
+    find_strays,
 )
-from edges_archive.store._support import DamageError
+from edges_archive.store._support import ArchiveError, DamageError
 
 if TYPE_CHECKING:
     from edges_archive.store._support import Progress
 
 _log = logging.getLogger("edges_archive")
+
+
+def verify_store(
+    store: Store, repair: bool, workers: int | None, progress: "Progress | None"
+) -> Verification:
+    """Check an archive or a release, or repair an archive."""
+    if store.as_of is not None:
+        raise ArchiveError("an archive is verified as it is now; open it without as_of")
+    if repair:
+        return repair_archive(store, workers, progress)
+    if store.is_release:
+        return verify_release(store, progress)
+    return verify_archive(store, progress)
 
 
 def verify_archive(store: Store, progress: "Progress | None") -> Verification:
@@ -41,7 +55,7 @@ def verify_archive(store: Store, progress: "Progress | None") -> Verification:
             "%s is behind the journal, which is no damage; the next write, or --repair, renews it",
             catalog.CATALOG,
         )
-    return _result(state, damaged + _described(state, faults))
+    return _with_strays(store, state, _result(state, damaged + _described(state, faults)))
 
 
 def verify_release(store: Store, progress: "Progress | None") -> Verification:
@@ -78,7 +92,7 @@ def repair_archive(store: Store, workers: int | None, progress: "Progress | None
         if found is None:
             return Verification(damaged=tuple(damaged))
         _restore_records(store, found, {damage.path for damage in damaged})
-        state = store.state()
+        state = store.state_from_journal()
         _journal.settle(store.root, state)
         before = check_blobs(store.root, state.blobs().values(), progress)
         faults, causes = _heal(store, before, workers, progress) if before else ({}, {})
@@ -92,23 +106,23 @@ def repair_archive(store: Store, workers: int | None, progress: "Progress | None
                 raise
             remedy = "heal the other files, then repair again"
             left += [Damage(*fault, remedy) for fault in catalog.faults(store.root).items()]
+        store.refresh_checkpoint()
     unhealed = {damage.path for damage in left}
     repaired = [path for path in (*(d.path for d in damaged), *before) if path not in unhealed]
-    return dataclasses.replace(_result(state, left), repaired=tuple(repaired))
-
-
-def require_sound_journal(store: Store) -> None:
-    """Refuse to judge what is spare from a journal that may have lost its end."""
-    for damage in check_journal(store.root, catalog.noted_head(store.root))[1]:
-        raise DamageError(f"{store.root / damage.path} {damage.cause}; {damage.remedy}")
+    result = dataclasses.replace(_result(state, left), repaired=tuple(repaired))
+    return _with_strays(store, state, result)
 
 
 def _check_records(store: Store) -> tuple[State | None, list[Damage]]:
     """Check everything but the stored files."""
-    marker = check_marker(store.root)
-    state, journal = check_journal(store.root, catalog.noted_head(store.root))
-    in_catalog = [Damage(*fault) for fault in catalog.faults(store.root).items()]
-    return state, [*marker, *journal, *in_catalog]
+    # First, so that an archive of a newer format is refused before its journal is read.
+    check_marker(store.root)
+    state, in_journal = check_journal(store.root, catalog.noted_head(store.root))
+    damaged = [*check_marker(store.root, state), *in_journal]
+    if state is not None and (fault := _journal.checkpoint_fault(store.root)):
+        damaged.append(Damage(_journal.CHECKPOINT, fault))
+    damaged += [Damage(path, cause) for path, cause in catalog.faults(store.root).items()]
+    return state, damaged
 
 
 def _restore_records(store: Store, state: State, damaged: set[str]) -> None:
@@ -121,9 +135,18 @@ def _restore_records(store: Store, state: State, damaged: set[str]) -> None:
             )
         _journal.restore_head(store.root, state)
     if MARKER in damaged:
-        path = store.root / MARKER
-        old = re.search(rb'"([0-9a-f]{32})"', path.read_bytes()) if path.is_file() else None
-        write_marker(store.root, old[1].decode() if old else uuid.uuid4().hex, state.format_version)
+        _restore_marker(store, state)
+    if _journal.CHECKPOINT in damaged:
+        (store.root / _journal.CHECKPOINT).unlink()
+
+
+def _restore_marker(store: Store, state: State) -> None:
+    """Write the marker again, with its old id if that can still be made out."""
+    path = store.root / MARKER
+    archive_id = uuid.uuid4().hex
+    if path.is_file() and (old := re.search(rb'"([0-9a-f]{32})"', path.read_bytes())):
+        archive_id = old[1].decode()
+    write_marker(store.root, archive_id, state.format_version)
 
 
 def _heal(
@@ -162,6 +185,14 @@ def _described(
         else dataclasses.replace(damage, remedy=remedies.get(damage.path, damage.remedy))
         for damage in describe(state, faults, after_repair=causes is not None)
     ]
+
+
+def _with_strays(store: Store, state: State, result: Verification) -> Verification:
+    """Add the files that no record names."""
+    strays = find_strays(store.root, state)
+    if strays.unnamed and _journal.last_listed(store.root) > state.sequence:
+        return result  # a writer is at work, and they are its own
+    return dataclasses.replace(result, unnamed=strays.unnamed, leftovers=strays.files)
 
 
 def _result(state: State | None, damaged: list[Damage]) -> Verification:

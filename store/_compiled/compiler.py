@@ -10,8 +10,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from edges_archive.store._compiled.cache import ENTRY_POINT, MachineCode
-from edges_archive.store._compiled.declaring import ArgumentType, Declared
+from edges_archive.store._compiled.declaring import ENTRY_POINT, ArgumentType, Declared, MachineCode
 
 # Without wrappers or numba's memory manager, the code refers to nothing in Python or numba.
 _STANDALONE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}

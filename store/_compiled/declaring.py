@@ -6,9 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+
+# The name of a kernel's function within its machine code.
+ENTRY_POINT = "edges_archive_kernel"
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -36,6 +39,13 @@ class ArgumentType:
     dimensions: int = 0
     is_contiguous: bool = True
     is_writable: bool = True
+
+
+class MachineCode(NamedTuple):
+    """numba's name for the type that a kernel returns, and the object file that holds it."""
+
+    return_type: str
+    object_file: bytes
 
 
 def kernel_helper(function: Function) -> Function:

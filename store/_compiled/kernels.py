@@ -12,14 +12,16 @@ from typing import Any, cast
 
 import numpy as np
 
-from edges_archive.store._compiled.cache import ENTRY_POINT, MachineCode, read_cached, write_cached
 from edges_archive.store._compiled.declaring import (
+    ENTRY_POINT,
     ArgumentType,
     Declared,
     Function,
+    MachineCode,
     module_path,
     source_hash,
 )
+from edges_archive.store._support import read_cached, write_cached
 
 _SCALARS: dict[str, Any] = {
     "bool": ctypes.c_uint8,
@@ -126,12 +128,14 @@ def _machine_code(declared: Declared, types: Sequence[ArgumentType]) -> MachineC
     key = repr((source_hash(declared), types, _toolchain()))
     name = f"{declared.function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
     folder = module_path(declared.function.__module__).parent
-    code = read_cached(folder, name)
-    if code is None:
-        from edges_archive.store._compiled.compiler import compile_kernel
+    if cached := read_cached(folder, name):
+        return_type, _, object_file = cached.partition(b"\n")
+        return MachineCode(return_type.decode(), object_file)
 
-        code = compile_kernel(declared, types)
-        write_cached(folder, name, code)
+    from edges_archive.store._compiled.compiler import compile_kernel
+
+    code = compile_kernel(declared, types)
+    write_cached(folder, name, code.return_type.encode() + b"\n" + code.object_file)
     return code
 
 

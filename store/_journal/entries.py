@@ -251,6 +251,8 @@ class Run(_Frozen, frozen=True, kw_only=True, tag="run"):
     origin: dict[str, Any] = {}
     # Doubts about the run as a whole. Those about one product are in that product's entry.
     warnings: list[str] = []
+    # The source of the plug-ins that it used, by file name. It is only text, and is never run.
+    plugins: dict[str, str] = {}
 
 
 class Retraction(_Frozen, frozen=True, kw_only=True, tag="retraction"):
@@ -319,6 +321,10 @@ def format_needed(entries: Iterable[Entry]) -> int:
             return 2
         if isinstance(entry, Retraction) and entry.path is not None:
             return 2
+        if isinstance(entry, Reading) and (
+            "dicke_scale" in entry.options or "flag_fields" in entry.metadata
+        ):
+            return 2
         if isinstance(entry, Run) and entry.bindings.need_format_2:
             return 2
     return 1
@@ -340,11 +346,13 @@ class Commit(_Frozen, frozen=True, kw_only=True):
 
 
 class Record(_Frozen, frozen=True, kw_only=True):
-    """One commit with its entries, as it is written in the journal."""
+    """One commit with its entries."""
 
     sequence: int
     previous_sha256: str
     time_utc: str
     action: str
+    # The archive's format when the commit was made.
+    format_version: int = 1
     software: dict[str, str] = {}
     entries: list[Entry] = []

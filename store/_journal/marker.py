@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edges_archive.store._files import disk
-from edges_archive.store._journal.chain import REPAIR, BrokenSealError, last_listed
+from edges_archive.store._journal.records import REPAIR, BrokenSealError, last_listed
 from edges_archive.store._support import ArchiveError, NotAFileError, read_regular
 
 MARKER = "archive.toml"

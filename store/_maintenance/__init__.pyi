@@ -5,6 +5,9 @@ from .clean import find_strays as find_strays
 from .clean import survey as survey
 from .retract import Retracted as Retracted
 from .retract import retract_files as retract_files
+from .second_copy import Copied as Copied
+from .second_copy import copy_store as copy_store
+from .second_copy import open_destination as open_destination
 from .verify import Damage as Damage
 from .verify import Verification as Verification
 from .verify import bytes_survive as bytes_survive

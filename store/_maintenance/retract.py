@@ -1,14 +1,11 @@
 """Withdrawing files and runs. Their records stay, and so do their data until a clean-up."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from edges_archive.store._journal import (
-    Entry,
     FileAtPath,
-    Holdings,
     Occurrence,
-    Recount,
     Retraction,
     RunKey,
     State,
@@ -68,16 +65,9 @@ class Retracted:
 
 
 def retract_files(
-    store: Store,
-    files: Sequence[str],
-    runs: Sequence[str],
-    reason: str,
-    recount: Callable[[Holdings], Iterable[Recount]] = lambda _: (),
+    store: Store, files: Sequence[str], runs: Sequence[str], reason: str
 ) -> Retracted:
-    """Withdraw all that is named in one commit, or nothing. The caller holds the writer lock.
-
-    ``recount`` is shown the files that will be left, and says which of their cycles repeat.
-    """
+    """Withdraw all that is named in one commit, or nothing. The caller holds the writer lock."""
     if not reason.strip():
         raise ArchiveError("a retraction needs a reason")
     if not files and not runs:
@@ -90,18 +80,12 @@ def retract_files(
     leaving = _with_members(state, held, named)
     versions = _with_parts(state, [_find_run(state, name) for name in runs])
 
-    retractions = _file_retractions(held, leaving, reason)
-    remaining = state.holdings_copy()
-    for retraction in retractions:
-        remaining.apply(retraction)
-    entries: list[Entry] = [*retractions]
-    if retractions:
-        entries += recount(remaining)
+    entries = _file_retractions(held, leaving, reason)
     entries += [Retraction(reason=reason, run=name, version=version) for name, version in versions]
     store.commit("retract", entries)
 
     file_ids = {file_id for file_id, _ in leaving}
-    gone = file_ids - remaining.files.keys()
+    gone = file_ids - state.files.keys()
     # A container's copy of a file that is held elsewhere is no loss, so it is not listed.
     paths = {path for file_id, path in leaving if file_id in gone or (file_id, path) in named}
     labels = [f"{name}@{version}" for name, version in versions]

@@ -1,5 +1,7 @@
 from .background_queue import BackgroundQueue as BackgroundQueue
 from .background_queue import Lane as Lane
+from .code_cache import read_cached as read_cached
+from .code_cache import write_cached as write_cached
 from .errors import ArchiveError as ArchiveError
 from .errors import BadFileError as BadFileError
 from .errors import DamageError as DamageError

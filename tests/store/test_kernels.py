@@ -7,7 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from edges_archive.store._compiled import cache, kernel, kernel_helper
+from edges_archive.store._compiled import kernel, kernel_helper
+from edges_archive.store._support import code_cache as cache
 
 HELPER = """
 from edges_archive.store._compiled import kernel_helper
@@ -79,7 +80,7 @@ def read_only(tmp_path, monkeypatch):
 
 
 def test_with_a_read_only_install_and_home_the_cache_is_a_private_temporary_folder(read_only):
-    code = cache.MachineCode("none", b"code\n")
+    code = b"code"
     cache.write_cached(read_only, "name", code)
     assert cache.read_cached(read_only, "name") == code
     (read_only.parent / f"edges-archive-kernels-{os.getuid()}").chmod(0o777)
@@ -88,12 +89,12 @@ def test_with_a_read_only_install_and_home_the_cache_is_a_private_temporary_fold
 
 def test_with_nowhere_to_write_nothing_is_cached_and_nothing_fails(read_only, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(read_only))
-    cache.write_cached(read_only, "name", cache.MachineCode("none", b"code"))
+    cache.write_cached(read_only, "name", b"code")
     assert cache.read_cached(read_only, "name") is None
 
 
 def test_damaged_machine_code_is_not_loaded(read_only, tmp_path):
-    cache.write_cached(tmp_path, "name", cache.MachineCode("none", b"code"))
+    cache.write_cached(tmp_path, "name", b"code")
     path = tmp_path / "__pycache__" / "name"
     path.write_bytes(path.read_bytes()[:-1])
     assert cache.read_cached(tmp_path, "name") is None

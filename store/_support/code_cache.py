@@ -1,4 +1,4 @@
-"""Keeping machine code between processes, wherever there is a folder that can be written."""
+"""Keeping what is slow to derive from our own source, in any folder that can be written."""
 
 import contextlib
 import hashlib
@@ -6,23 +6,11 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
-# The name of a kernel's function within its machine code.
-ENTRY_POINT = "edges_archive_kernel"
 
-
-@dataclass(frozen=True)
-class MachineCode:
-    """An object file, and numba's name for the type that its kernel returns."""
-
-    return_type: str
-    object_file: bytes
-
-
-def read_cached(source_folder: Path, name: str) -> MachineCode | None:
-    """Return the machine code of this name, unless no folder has it whole."""
+def read_cached(source_folder: Path, name: str) -> bytes | None:
+    """Return what was saved under this name, unless no folder has it whole."""
     for folder in _cache_folders(source_folder):
         try:
             data = (folder / name).read_bytes()
@@ -30,14 +18,12 @@ def read_cached(source_folder: Path, name: str) -> MachineCode | None:
             continue
         checksum, body = data[:32], data[32:]
         if hashlib.sha256(body).digest() == checksum:
-            return_type, _, object_file = body.partition(b"\n")
-            return MachineCode(return_type.decode(), object_file)
+            return body
     return None
 
 
-def write_cached(source_folder: Path, name: str, code: MachineCode) -> None:
-    """Save machine code in the first folder that takes it. With none, each process compiles."""
-    body = code.return_type.encode() + b"\n" + code.object_file
+def write_cached(source_folder: Path, name: str, body: bytes) -> None:
+    """Save bytes in the first folder that takes them. The name must change with the source."""
     for folder in _cache_folders(source_folder):
         partial = folder / f"{uuid.uuid4().hex}.partial"
         try:
