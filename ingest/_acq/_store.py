@@ -18,6 +18,7 @@ from edges_archive.ingest._acq._scan import LimitError, Scanner
 from edges_archive.ingest._reader import Source
 from edges_archive.store._files import Columns
 from edges_archive.store._journal import Blob
+from edges_archive.store._quicklook import CoarseCycle, CoarseSpectra
 from edges_archive.store._support import BackgroundQueue, file_id_of
 
 READER_VERSION = "1"
@@ -47,6 +48,7 @@ class StoredAcq:
     bytes: int
     blobs: list[Blob]
     cycles: Columns
+    coarse: list[CoarseCycle]
     problems: list[tuple[int | None, str]]
     writer: str
     header: dict[str, str]
@@ -80,7 +82,9 @@ def store_acq(
     """
     from edges_archive.store._tiles import TileWriter
 
-    assembler, rows = Assembler(), _CycleTable()
+    assembler = Assembler()
+    rows = _CycleTable()
+    coarse = CoarseSpectra()
     with (
         source.path.open("rb") as stream,
         contextlib.closing(BackgroundQueue(8 if threads > 1 else 0)) as hashing,
@@ -94,7 +98,9 @@ def store_acq(
                 continue
             for position, entry in enumerate(item):
                 text.add(entry.text, assembler.n_cycles - 1, position)
-            rows.add(item, tiles.add([entry.packed for entry in item]))
+            spectra = [entry.packed for entry in item]
+            rows.add(item, fingerprint=tiles.add(spectra))
+            coarse.add_packed(spectra)
         blobs = tiles.finish(file_id_of(raw.sha256)) + text.finish(raw.odd_byte)
     headers = assembler.headers
     header = headers.describe()
@@ -105,6 +111,7 @@ def store_acq(
         bytes=raw.size,
         blobs=blobs,
         cycles=rows.columns(),
+        coarse=coarse.finish(),
         problems=problems,
         writer=rows.writer(header),
         header=header,

@@ -21,6 +21,7 @@ from edges_archive.ingest._formats import READERS
 from edges_archive.ingest._reader import Reader, ReadOptions, Source
 from edges_archive.ingest._sites import parse_site
 from edges_archive.store._journal import Blob, Reading, Role
+from edges_archive.store._quicklook import QUICKLOOK
 from edges_archive.store._support import BadFileError, one_line
 
 _MOST_WARNINGS = 5
@@ -175,7 +176,7 @@ def _role(source: Source, reading: Reading) -> Role:
 
 
 def _data_blobs(reading: Reading) -> list[Blob]:
-    return [blob for blob in reading.blobs if blob.table not in ("problems", "quicklook_blocks")]
+    return [blob for blob in reading.blobs if blob.table not in ("problems", QUICKLOOK)]
 
 
 def _reader_failed(source: Source, reader: str, error: Exception) -> BadFileError:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from edges_archive.analysis import EDGES_SITE, Site, Spectra
@@ -14,10 +15,12 @@ from edges_archive.ingest import _acq
 from edges_archive.ingest._discovery import role_of
 from edges_archive.ingest._engine import cycles
 from edges_archive.ingest._engine.archive_index import head_id
+from edges_archive.ingest._engine.quicklook import with_quicklook
 from edges_archive.ingest._reader import Parsed, Reader, Source, TableColumns
 from edges_archive.ingest._sites import parse_site, site_named, site_text
 from edges_archive.store._files import ORIGINALS, disk, to_arrow, write_table
 from edges_archive.store._journal import Blob, Reading, Role
+from edges_archive.store._quicklook import QUICKLOOK, lacks_quicklook, quicklook_table
 from edges_archive.store._support import (
     BadFileError,
     canonical_json,
@@ -71,6 +74,9 @@ def store_raw(
         metadata={**metadata, **table.metadata, "head_id": head_id(source.head)},
         blobs=[*stored.blobs, table.blob, *store_problems(root, file_id, problems)],
     )
+    if lacks_quicklook(reading):
+        quicklook = quicklook_table(file_id, stored.cycles | subjects, stored.coarse)
+        reading = replace(reading, blobs=[*reading.blobs, write_table(root, QUICKLOOK, quicklook)])
     return StoredFile(reading, problems)
 
 
@@ -113,7 +119,7 @@ def store_parsed(
         metadata=metadata,
         blobs=[*blobs, *store_problems(root, file_id, parsed.problems), original],
     )
-    return StoredFile(reading, parsed.problems)
+    return StoredFile(with_quicklook(root, reading), parsed.problems)
 
 
 def make_reading(

@@ -59,6 +59,20 @@ ACQ_TEXT = Table(
     ),
 )
 
+QUICKLOOK_BLOCKS = Table(
+    "quicklook_blocks",
+    "internal",
+    "Each sky cycle's Q in coarse channels, good to six digits. The view `quicklook` shows it.",
+    (
+        FILE_ID,
+        CYCLE,
+        Column("first_mhz", "float64", "MHz", "Centre of the first coarse channel"),
+        Column("width_mhz", "float64", "MHz", "Width of a coarse channel"),
+        Column("q_mean", "list<float64>", "", "Mean of Q in each coarse channel"),
+        Column("q_max", "list<float64>", "", "Largest Q in each coarse channel"),
+    ),
+)
+
 CONTAINER_PARTS = Table(
     "container_parts",
     "internal",
@@ -80,4 +94,4 @@ PROBLEMS = Table(
     ),
 )
 
-TABLES = (CYCLES, TILES, ACQ_TEXT, CONTAINER_PARTS, PROBLEMS)
+TABLES = (CYCLES, TILES, ACQ_TEXT, QUICKLOOK_BLOCKS, CONTAINER_PARTS, PROBLEMS)

@@ -1,0 +1,5 @@
+"""The quicklook: a coarse mean and maximum of Q for each sky cycle, for waterfall plots."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
