@@ -21,6 +21,7 @@ from .release._bundle import Imported as Imported
 from .release._bundle import Verdict as Verdict
 from .release._zenodo import Publication as Publication
 from .store._maintenance import Cleaned as Cleaned
+from .store._maintenance import Copied as Copied
 from .store._maintenance import Retracted as Retracted
 from .store._maintenance import Verification as Verification
 from .store._support import ArchiveError as ArchiveError

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from edges_archive.ingest._fetch import Fetched
     from edges_archive.release._bundle import Built, Imported, Verdict
     from edges_archive.release._zenodo import Publication
-    from edges_archive.store._maintenance import Cleaned, Retracted, Verification
+    from edges_archive.store._maintenance import Cleaned, Copied, Retracted, Verification
     from edges_archive.store._support import Progress
 
 PathLike = str | os.PathLike[str]
@@ -896,13 +896,7 @@ class Archive:
             Damage raises nothing: see ``ok``. Each of ``damaged`` says what would heal it,
             such as ingesting a raw file again.
         """
-        if self._store.as_of is not None:
-            raise ArchiveError("an archive is verified as it is now; open it without as_of")
-        if repair:
-            return _upkeep.repair_archive(self._store, workers, progress)
-        if self._store.is_release:
-            return _upkeep.verify_release(self._store, progress)
-        return _upkeep.verify_archive(self._store, progress)
+        return _upkeep.verify_store(self._store, repair, workers, progress)
 
     def retract(
         self, *, files: str | Iterable[str] = (), runs: str | Iterable[str] = (), reason: str
@@ -912,7 +906,9 @@ class Archive:
         Parameters
         ----------
         files : str or iterable of str
-            Each a ``file_id``, ``sha256``, ``path`` or ``name`` from the view ``files``.
+            Each a ``file_id``, ``sha256``, ``path`` or ``name`` from the view ``files``. An id
+            or a hash means that content, at every path. A path or a name means that path alone,
+            with the earlier versions that were there. A container takes its members with it.
         runs : str or iterable of str
             Each as ``name@version``.
         reason : str
@@ -931,26 +927,54 @@ class Archive:
         with self._writing():
             return _maintenance.retract_files(self._store, _listed(files), _listed(runs), reason)
 
-    def clean(self, *, delete: bool = False) -> Cleaned:
+    def clean(self, *, delete: bool = False, unnamed: bool = False) -> Cleaned:
         """Find the stored files that no run and no current file needs.
 
         Parameters
         ----------
         delete : bool
             Delete them. Otherwise they are only listed.
+        unnamed : bool
+            Count raw data that no record names among them. Those may be the only copy.
 
         Returns
         -------
         Cleaned
             The files, and the space that they take.
         """
-        if self._store.is_release or self._store.as_of is not None:
-            raise ArchiveError("only an archive as it is now can be cleaned")
-        _upkeep.require_sound_journal(self._store)
-        if not delete:
-            return _maintenance.survey(self._store.root, self._store.state())
-        with self._writing():
-            return _maintenance.clean_store(self._store)
+        return _upkeep.clean_archive(self._store, delete=delete, unnamed=unnamed)
+
+    def copy(
+        self, destination: PathLike, *, quick: bool = False, progress: Progress | None = None
+    ) -> Copied:
+        """Make a second copy of the archive, or bring an earlier one up to date.
+
+        Only what the copy lacks is written, and every file is checked against its hash. It is
+        safe beside a writer. If it is cut short, repeating it goes on from where it stopped.
+
+        Parameters
+        ----------
+        destination : str or path
+            A new or empty folder, or an earlier copy.
+        quick : bool
+            Check only the sizes of the files that the copy has already, and not their hashes.
+        progress : callable, optional
+            Called as ``progress(what, done, total)``.
+
+        Returns
+        -------
+        Copied
+            What was copied, and the commit that the copy has reached.
+
+        Raises
+        ------
+        ArchiveError
+            If the destination has commits of its own. ``release_import`` merges two archives.
+        DamageError
+            If a file that the copy needs is damaged here.
+        """
+        folder = Path(destination)
+        return _upkeep.copy_archive(self._store, folder, quick=quick, progress=progress)
 
     # What the methods share
 
