@@ -82,6 +82,9 @@ class Archive:
         date_order: Literal["mdy", "dmy"] | None = None,
         frequency_unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None,
         survey_mhz: float | None = None,
+        site: str | None = None,
+        dicke_scale: tuple[float, float] | None = None,
+        supersede: bool = False,
         workers: int | None = None,
         scheduler: str | None = None,
         progress: Progress | None = None,
@@ -107,6 +110,15 @@ class Archive:
             The unit of a table that does not state its own.
         survey_mhz : float, optional
             The frequency of a sky map that does not state its own, in MHz.
+        site : str, optional
+            Where the antenna stood: "mro", "devon", or "LAT,LON[,HEIGHT_M]" in degrees north,
+            degrees east and metres. By default, what a file says, or else "mro".
+        dicke_scale : tuple of float, optional
+            The constants (T_NS, T_LOAD), in K, of averaged spectra that were written as
+            T_NS * Q + T_LOAD. By default (1000, 300).
+        supersede : bool
+            Replace stored files of the same paths, though they came from another place on disk.
+            A file from the same place, or one that has grown, does so in any case.
         workers : int, optional
             Processes to use. By default, one for each core.
         scheduler : str, optional
@@ -127,18 +139,40 @@ class Archive:
             date_order=date_order,
             frequency_unit=frequency_unit,
             survey_mhz=survey_mhz,
+            site=site,
+            dicke_scale=dicke_scale,
         )
-        _engine.check_options(options)
         listed = [Path(path) for path in _listed(paths)]
         with self._writing():
             return _engine.ingest(
                 self._store,
                 listed,
                 options,
+                supersede=supersede,
                 workers=workers,
                 scheduler=scheduler,
                 progress=progress,
             )
+
+    def quicklook(self, *, workers: int | None = None, progress: Progress | None = None) -> int:
+        """Store the coarse waterfall of the files that were ingested without one.
+
+        Ingest stores it for every new file, so this is for an archive made by an earlier version.
+
+        Parameters
+        ----------
+        workers : int, optional
+            Processes to use. By default, one for each core.
+        progress : callable, optional
+            Called as ``progress(what, done, total)``.
+
+        Returns
+        -------
+        int
+            The number of files that lacked one.
+        """
+        with self._writing():
+            return _engine.add_quicklooks(self._store, workers, progress)
 
     @staticmethod
     def fetch(

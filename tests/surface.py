@@ -7,6 +7,7 @@ import re
 import typing
 from pathlib import Path
 
+import edges_archive
 from docs.generate import MODULES, choices, commands
 from edges_archive.analysis.pipeline import steps
 from edges_archive.analysis.pipeline._definition import RESERVED_KEYS
@@ -19,26 +20,14 @@ from edges_archive.store._tables.schema import SQL_TYPES
 RECORD = Path(__file__).with_name("surface.txt")
 # Classes that a step is given, and never makes.
 GIVEN = ("Cycles", "File", "Source")
-# Classes that users get from a method, and never import.
-RESULTS = {
-    "analysis.pipeline._results.summary": ["RunSummary"],
-    "analysis.pipeline._results.reproduce": ["Reproduction", "Comparison"],
-    "analysis.pipeline._studies.compare": ["Study"],
-    "analysis.pipeline._studies.run_diff": ["RunDiff"],
-    "catalog._lineage": ["Lineage", "LineageStep", "LineageFile"],
-    "catalog._status": ["Status"],
-    "_demo": ["Campaign"],
-    "_demo._run": ["Demo"],
-    "ingest._engine.commit": ["Ingested"],
-    "ingest._fetch._download": ["Fetched"],
-    "release._bundle._bag": ["Verdict"],
-    "release._bundle._build": ["Built"],
-    "release._bundle._import": ["Imported"],
-    "release._zenodo._publish": ["Publication"],
-    "store._maintenance.clean": ["Cleaned", "Spare"],
-    "store._maintenance.retract": ["Retracted"],
-    "store._maintenance.verify": ["Verification", "Damage"],
-}
+# Classes that users get from a method, and never make.
+RESULTS = (
+    *("Built", "Campaign", "Cleaned", "Copied", "Demo", "Fetched", "Imported", "Ingested"),
+    *("Lineage", "Publication", "Reproduction", "Retracted", "RunDiff", "RunSummary", "Status"),
+    *("Study", "Verdict", "Verification"),
+)
+# Classes that are found inside those.
+PARTS = ("Comparison", "Damage", "LineageFile", "LineageStep", "Spare")
 
 
 def _parameters(name, function):
@@ -67,16 +56,15 @@ def _python():
             name, item = f"{module.__name__}.{key}", getattr(module, key)
             is_class = inspect.isclass(item) and not issubclass(item, Exception)
             is_class = is_class and item.__module__.startswith("edges_archive")
-            is_called = (is_class and key not in GIVEN) or inspect.isfunction(item)
+            is_called = (is_class and key not in (*GIVEN, *RESULTS, *PARTS)) or inspect.isfunction(
+                item
+            )
             yield from _parameters(name, item) if is_called else [name]
             yield from _members(name, item) if is_class else ()
     options = inspect.signature(Step).parameters
     yield from (f"edges_archive.step({name})" for name in options if name != "function")
-    for module, names in RESULTS.items():
-        for name in names:
-            yield from _members(
-                name, getattr(importlib.import_module(f"edges_archive.{module}"), name)
-            )
+    for name in (*RESULTS, *PARTS):
+        yield from _members(name, getattr(edges_archive, name))
 
 
 def _choices(name, kind):

@@ -66,7 +66,7 @@ def build_release(
     """Build a release. Repeating a build that was cut short, or that finished, is safe."""
     if not names:
         raise SelectionError("name at least one run to release")
-    source = store.state()
+    source = store.state_from_journal()
     runs = sorted({label(run): run for run in map(source.find_run, names)}.values(), key=label)
     target = out.resolve()
     _check_place(out, target)

@@ -62,9 +62,9 @@ def open_source(folder: Path, progress: Progress | None) -> Store:
     """
     if not (folder / MARKER).exists():
         require_intact(folder, progress)
-    source = Store(folder)
     # One commit throughout, even if someone is writing to the source.
-    source = Store(folder, as_of=source.state().sequence)
+    source = Store(folder, as_of=Store(folder).state_from_journal().sequence)
+    source.state_from_journal()
     screen(source)
     return source
 
