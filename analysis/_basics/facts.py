@@ -9,7 +9,7 @@ import msgspec
 
 Level = Literal["power", "q", "approximate", "calibrated", "unknown"]
 RowKind = Literal["cycle", "average", "unknown"]
-CountKind = Literal["samples", "cycles", "unknown"]
+CountKind = Literal["samples", "cycles", "weights", "unknown"]
 
 # The correlation of channels 1, 2 and 3 apart behind the four-term Blackman-Harris window of the
 # EDGES spectrometers.
@@ -43,9 +43,12 @@ class Facts:
         False if another program may have applied corrections that are not listed.
     rows : {"cycle", "average", "unknown"}
         Whether a row is one cycle or an average. `Spectra.span_hours` gives an average's length.
-    counts : {"samples", "cycles", "unknown"}
+    lst_known : bool
+        False for averages that have a time stamp, but do not say which LSTs they cover.
+    counts : {"samples", "cycles", "weights", "unknown"}
         What ``nsamples`` counts. A sample is one raw channel of one cycle. With "cycles" it is
-        the number of cycles averaged, whatever the width of a channel.
+        the number of cycles averaged, whatever the width of a channel. "weights" are another
+        program's, which compare only the channels of one row.
     correlation : tuple of float or None
         The correlation of the noise in channels 1, 2, ... apart, or None if it is not known.
     variance_factor : float
@@ -69,6 +72,7 @@ class Facts:
     corrections: tuple[str, ...] = ()
     corrections_known: bool = True
     rows: RowKind = "unknown"
+    lst_known: bool = True
     counts: CountKind = "unknown"
     correlation: tuple[float, ...] | None = None
     variance_factor: float = 1.0
@@ -141,7 +145,9 @@ class Facts:
 
 
 RAW_CYCLES = Facts(level="power", rows="cycle", counts="samples", correlation=EDGES_CORRELATION)
-IMPORTED_NIGHTS = Facts(level="calibrated", corrections_known=False, rows="average")
+IMPORTED_NIGHTS = Facts(
+    level="calibrated", corrections_known=False, rows="average", lst_known=False, counts="weights"
+)
 
 
 def facts_to_json(facts: Facts) -> str:
@@ -170,7 +176,7 @@ def common_facts(first: Facts, second: Facts) -> Facts:
     """Return what is true of two sets of spectra together, refusing two that do not mix."""
     if first == second:
         return first
-    changes: dict[str, Any] = {}
+    changes: dict[str, object] = {}
     if "unknown" in (first.level, second.level):
         changes["level"] = "unknown"
     elif first.level != second.level or _scale_k(first) != _scale_k(second):
@@ -178,6 +184,7 @@ def common_facts(first: Facts, second: Facts) -> Facts:
     corrections = tuple(dict.fromkeys((*first.corrections, *second.corrections)))
     same_corrections = set(first.corrections) == set(second.corrections)
     both_known = first.corrections_known and second.corrections_known
+    changes["lst_known"] = first.lst_known and second.lst_known
     if first.rows != second.rows:
         changes["rows"] = "unknown"
     if (first.counts, first.variance_factor) != (second.counts, second.variance_factor):

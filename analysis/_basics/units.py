@@ -15,8 +15,18 @@ Band = tuple[float, float]
 # No spectrometer or survey here comes near 100 GHz, so a larger number was meant in Hz.
 HIGHEST_MHZ = 1e5
 
-_SUFFIXES = {"_mhz": "MHz", "_k": "K", "_deg": "deg", "_s": "s", "_ns": "ns", "_ps": "ps"}
-_SUFFIXES |= {"_ohm": "ohm", "_m": "m", "_hours": "h"}
+# The unit that each ending of a name stands for.
+_SUFFIXES = {
+    "_mhz": "MHz",
+    "_k": "K",
+    "_deg": "deg",
+    "_s": "s",
+    "_ns": "ns",
+    "_ps": "ps",
+    "_ohm": "ohm",
+    "_m": "m",
+    "_hours": "h",
+}
 
 
 def plain(value: Any, unit: str) -> Any:
@@ -33,13 +43,15 @@ def plain(value: Any, unit: str) -> Any:
 
 def plain_by_name(name: str, value: Any) -> Any:
     """Convert the quantities in a setting to the unit that ends its name."""
-    unit = next((unit for end, unit in _SUFFIXES.items() if name.endswith(end)), None)
+    unit = _SUFFIXES.get(name[name.rfind("_") :])
     if isinstance(value, list | tuple):
         return [plain_by_name(name, item) for item in value]
     if unit is None and hasattr(value, "to_value"):
         raise ValueError(f"{name} takes a plain number, not a quantity")
     value = plain(value, unit or "")
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value
 
 
 def utc_times(value: Any) -> Times:

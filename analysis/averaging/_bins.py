@@ -13,6 +13,7 @@ from edges_archive.analysis.averaging._weights import Weighting, kelvin, ratio, 
 
 # B18's rounding of ln 2.
 _LN_2 = 0.69
+_WIDEST_KERNEL = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,19 @@ class _Kernel:
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Binned spectra. A flagged bin is NaN and has no samples."""
+    """Spectra binned in frequency, as `bin_boxcar` and `bin_gaussian` return them.
+
+    Attributes
+    ----------
+    freq_mhz : ndarray, shape (bins,)
+        The bins' frequencies, in MHz.
+    data : ndarray, shape (..., bins)
+        The binned values. A flagged bin is NaN.
+    nsamples : ndarray, shape (..., bins)
+        The samples behind each bin; 0 if it is flagged.
+    model : ndarray or None
+        The model at the bins, if one was given.
+    """
 
     freq_mhz: Floats
     data: Floats
@@ -50,8 +63,22 @@ class Binned:
     def covariance(self, sigma: ArrayLike, correlation: Sequence[float] = ()) -> Floats:
         """Return the covariance of one spectrum's bins, with its flags and weights.
 
-        ``sigma`` is the noise of each channel before binning, and ``correlation`` that between
-        channels 1, 2, ... apart. Flagged bins have NaN.
+        Parameters
+        ----------
+        sigma : array_like, shape (channels,)
+            The noise of each channel before binning, in the data's unit.
+        correlation : sequence of float
+            The correlation of channels 1, 2, ... apart.
+
+        Returns
+        -------
+        ndarray, shape (bins, bins)
+            The covariance, in the square of the data's unit. Flagged bins have NaN.
+
+        Raises
+        ------
+        ValueError
+            If more than one spectrum was binned.
         """
         from scipy import sparse
 
@@ -73,15 +100,35 @@ class Binned:
         return np.where(np.outer(usable, usable), (matrix @ between @ matrix.T).toarray(), np.nan)
 
     def noise(self, correlation: Sequence[float] = ()) -> tuple[float, Floats]:
-        """Return a variance factor, and the correlation of bins 1, 2, ... apart, far from flags.
+        """Return how binning changes the noise, far from flags.
 
-        ``correlation`` is that of the channels before binning. Sample counts take channels to be
-        independent; the true variance is the factor times what the counts imply.
+        Parameters
+        ----------
+        correlation : sequence of float
+            The correlation of channels 1, 2, ... apart, before binning.
+
+        Returns
+        -------
+        variance_factor : float
+            The true variance over that which the counts imply. They take channels as independent.
+        correlation : ndarray
+            The correlation of bins 1, 2, ... apart.
         """
-        shape = self._kernel.shape
-        overlap = np.convolve(np.correlate(shape, shape, "full"), _symmetric(correlation))
-        by_lag = overlap[len(overlap) // 2 :: self._kernel.factor]
-        return float(by_lag[0] / (shape @ shape)), by_lag[1:] / by_lag[0]
+        return binned_noise(self._kernel.shape, self._kernel.factor, correlation)
+
+
+def binned_noise(kernel: Floats, factor: int, correlation: Sequence[float]) -> tuple[float, Floats]:
+    """Return what ``Binned.noise`` does, from a kernel's weights and the spacing of its bins."""
+    overlap = np.convolve(np.correlate(kernel, kernel, "full"), _symmetric(correlation))
+    by_lag = overlap[len(overlap) // 2 :: factor]
+    return float(by_lag[0] / (kernel @ kernel)), by_lag[1:] / by_lag[0]
+
+
+def gaussian_kernel(factor: int, reach: int | None) -> Floats:
+    """Return the weights of a Gaussian of FWHM ``factor``, ``reach`` channels to each side."""
+    if reach is None:
+        reach = 4 * factor
+    return np.exp(-_LN_2 * (2 * np.arange(-reach, reach + 1) / factor) ** 2)
 
 
 def bin_boxcar(
@@ -94,7 +141,40 @@ def bin_boxcar(
     factor: int,
     weighting: Weighting = "flagged_samples",
 ) -> Binned:
-    """Average consecutive groups of ``factor`` channels, dropping a last, incomplete one."""
+    """Average consecutive groups of channels, dropping a last, incomplete one.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (..., channels)
+        The spectra, in K or as Q.
+    nsamples : array_like
+        The sample count behind each value, broadcast to the data.
+    flagged : array_like of bool, optional
+        True where a value is rejected, broadcast to the data.
+    model : array_like, optional
+        A smooth model of the data, in their unit. Residuals to it are averaged.
+    factor : int
+        The number of channels in a bin.
+    weighting : str
+        How a value's flag and count weight it; see `weights`.
+
+    Returns
+    -------
+    Binned
+        The bins, each at its channels' mean frequency.
+
+    Raises
+    ------
+    ValueError
+        If the shapes differ, or there are fewer channels than ``factor``.
+
+    Examples
+    --------
+    >>> bin_boxcar([50, 51, 52, 53], [1, 3, 5, 9], flagged=[0, 0, 0, 1], factor=2).data
+    array([2., 5.])
+    """
     freq = _frequencies(freq_mhz, data, factor)
     parts = terms(data, nsamples, flagged, model, weighting)
     kernel = _Kernel(np.ones(factor), 0, factor, len(freq) // factor)
@@ -118,21 +198,52 @@ def bin_gaussian(
     reflag_fraction: float = 0.0,
     weighting: Weighting = "flagged_uniform",
 ) -> Binned:
-    """Smooth residuals with a Gaussian whose FWHM is ``factor`` channels, and keep one in so many.
+    """Smooth residuals with a Gaussian, and keep one channel in every few.
 
-    The kernel ends ``reach`` channels to each side (4 ``factor``), and the first channel kept is
-    ``first`` (``factor`` // 2). A bin is flagged if the ``reflag_channels`` channels centred on it
-    all were, or if its weight, in units of the largest channel's, is at most ``reflag_fraction``
-    times ``factor``. The count is the number of independent samples that has the same variance.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (..., channels)
+        The spectra, in K or as Q.
+    nsamples : array_like
+        The sample count behind each value, broadcast to the data.
+    flagged : array_like of bool, optional
+        True where a value is rejected, broadcast to the data.
+    model : array_like, optional
+        A smooth model of the data, in their unit. Residuals to it are averaged.
+    factor : int
+        The Gaussian's FWHM, in channels. One channel in so many is kept.
+    reach : int, optional
+        Where the Gaussian ends, in channels to each side. By default, 4 times ``factor``.
+    first : int, optional
+        The first channel kept. By default, ``factor // 2``.
+    reflag_channels : int
+        A bin is flagged if this many channels at its centre all were. Odd, or 0 for never.
+    reflag_fraction : float
+        A bin is flagged if its weight, in units of the largest channel's, is at most this
+        fraction of ``factor``.
+    weighting : str
+        How a value's flag and count weight it; see `weights`.
+
+    Returns
+    -------
+    Binned
+        The bins. A count is the number of independent samples that has the same variance.
+
+    Raises
+    ------
+    ValueError
+        If the shapes differ, or a setting makes no sense.
     """
     freq = _frequencies(freq_mhz, data, factor)
     check_gaussian(factor, reach, first, reflag_channels, reflag_fraction)
-    reach = 4 * factor if reach is None else reach
-    first = factor // 2 if first is None else first
+    if first is None:
+        first = factor // 2
     parts = terms(data, nsamples, flagged, model, weighting)
     kept = slice(first, None, factor)
-    shape = np.exp(-_LN_2 * (2 * np.arange(-reach, reach + 1) / factor) ** 2)
-    kernel = _Kernel(shape, first - reach, factor, len(freq[kept]))
+    shape = gaussian_kernel(factor, reach)
+    kernel = _Kernel(shape, first - len(shape) // 2, factor, len(freq[kept]))
     total = kernel.sum(parts.weights)
     mean = ratio(kernel.sum(parts.weights * parts.residuals), total)
     counted = parts.weights * (parts.nsamples > 0)
@@ -155,6 +266,8 @@ def check_gaussian(
     check_factor(factor)
     if reach is not None and reach < 0:
         raise ValueError(f"reach must not be negative, not {reach}")
+    if reach is not None and reach > 4 * _WIDEST_KERNEL:
+        raise ValueError(f"reach = {reach} is more than the channels of any spectrum")
     if first is not None and not 0 <= first < factor:
         raise ValueError(f"first must be from 0 to factor - 1, not {first}")
     if reflag_channels < 0 or (reflag_channels and reflag_channels % 2 == 0):
@@ -164,9 +277,11 @@ def check_gaussian(
 
 
 def check_factor(factor: int) -> None:
-    """Refuse a number of channels per bin that is not one."""
+    """Refuse a number of channels per bin that is not a positive whole number."""
     if not isinstance(factor, int | np.integer) or factor < 1:
         raise ValueError(f"factor must be a whole number of at least 1, not {factor!r}")
+    if factor > _WIDEST_KERNEL:
+        raise ValueError(f"factor = {factor} is more than the channels of any spectrum")
 
 
 def _frequencies(freq_mhz: ArrayLike, data: ArrayLike, factor: int) -> Floats:

@@ -14,9 +14,25 @@ _SLACK_HOURS = 1e-9
 
 @dataclass(frozen=True)
 class LstBins:
-    """Equal bins from ``first_hours`` to ``last_hours``, which may lie across 24 h.
+    """Equal bins of sidereal time. Each includes its lower edge only.
 
-    A bin includes its lower edge only. A last, incomplete bin is dropped.
+    Parameters
+    ----------
+    width_hours : float or Quantity
+        The width of a bin, in hours.
+    first_hours, last_hours : float or Quantity
+        Where the bins start and end, in hours. They may lie across 24 h. A last, incomplete bin
+        is dropped.
+
+    Raises
+    ------
+    ValueError
+        If an end is not from 0 to 24 h, or no whole bin fits.
+
+    Examples
+    --------
+    >>> LstBins(2, first_hours=22, last_hours=4).index([23.5, 3.0, 12.0])
+    array([ 0,  2, -1])
     """
 
     width_hours: float
@@ -45,7 +61,18 @@ class LstBins:
         return (centres % 24).round(9)
 
     def index(self, lst_hours: ArrayLike) -> NDArray[np.int64]:
-        """Return the bin of each LST, or -1 if it is in none."""
+        """Return the bin that each sidereal time falls in.
+
+        Parameters
+        ----------
+        lst_hours : array_like
+            Sidereal times, in hours.
+
+        Returns
+        -------
+        ndarray of int
+            Each one's bin, counted from 0, or -1 if it is in none.
+        """
         past_first = np.asarray(plain(lst_hours, "h"), float) - self.first_hours + _SLACK_HOURS
         position = np.floor(past_first % 24 / self.width_hours)
         return np.where(position < len(self), position, -1).astype(np.int64)

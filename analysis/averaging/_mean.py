@@ -18,9 +18,16 @@ from edges_archive.analysis.averaging._weights import (
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """An averaged spectrum, NaN where nothing had weight.
+    """An averaged spectrum.
 
-    ``nsamples`` sums the unflagged samples under every weighting. ``model`` is the models' mean.
+    Attributes
+    ----------
+    data : ndarray, shape (channels,)
+        The average, in the data's unit. It is NaN where nothing had weight.
+    nsamples : ndarray, shape (channels,)
+        The sum of the unflagged samples, under every weighting.
+    model : ndarray or None
+        The plain mean of the rows' models, if they had any.
     """
 
     data: Floats
@@ -29,13 +36,25 @@ class Average:
 
 
 class RunningAverage:
-    """The average of more rows than fit in memory: ``add`` them in blocks, then ask ``result``."""
+    """The average of more rows than fit in memory: `add` them in blocks, then ask for `result`.
+
+    Parameters
+    ----------
+    n_channels : int
+        The number of channels in a row.
+    weighting : str
+        How a value's flag and count weight it; see `weights`.
+    """
 
     def __init__(self, n_channels: int, weighting: Weighting = "flagged_samples") -> None:
         check_weighting(weighting)
         self._weighting = weighting
-        self._residuals, self._weights, self._nsamples = np.zeros((3, n_channels))
-        self._models, self._modelled = np.zeros((2, n_channels))
+        # Sums over the rows so far.
+        self._residuals = np.zeros(n_channels)
+        self._weights = np.zeros(n_channels)
+        self._nsamples = np.zeros(n_channels)
+        self._models = np.zeros(n_channels)
+        self._modelled = np.zeros(n_channels)
         self._has_model: bool | None = None
 
     def add(
@@ -45,7 +64,29 @@ class RunningAverage:
         flagged: ArrayLike | None = None,
         model: ArrayLike | None = None,
     ) -> Bools:
-        """Add rows, and return which were used. A wholly rejected row is not, nor its model."""
+        """Add rows to the average.
+
+        Parameters
+        ----------
+        data : array_like, shape (rows, channels)
+            The spectra, in K or as Q.
+        nsamples : array_like
+            The sample count behind each value, broadcast to the data.
+        flagged : array_like of bool, optional
+            True where a value is rejected, broadcast to the data.
+        model : array_like, optional
+            A smooth model of the data, in their unit. Residuals to it are averaged.
+
+        Returns
+        -------
+        ndarray of bool, shape (rows,)
+            Which rows were used. One that is wholly rejected is not, and nor is its model.
+
+        Raises
+        ------
+        ValueError
+            If the shapes differ, or only some blocks have a model.
+        """
         rows = np.atleast_2d(kelvin(data))
         if rows.shape[1:] != self._weights.shape:
             raise ValueError(f"data has shape {rows.shape}, not {len(self._weights)} channels")
@@ -68,10 +109,18 @@ class RunningAverage:
         return used
 
     def result(self) -> Average:
-        """Return the average of what has been added."""
+        """Return the average of the rows so far.
+
+        Returns
+        -------
+        Average
+            The average, with its counts and model.
+        """
         mean = ratio(self._residuals, self._weights)
-        model = ratio(self._models, self._modelled) if self._has_model else None
-        return Average(mean if model is None else model + mean, self._nsamples.copy(), model)
+        if not self._has_model:
+            return Average(mean, self._nsamples.copy(), model=None)
+        model = ratio(self._models, self._modelled)
+        return Average(model + mean, self._nsamples.copy(), model)
 
     def _add_plain(self, rows: Floats, nsamples: Any) -> bool:
         """Take the short way for raw cycles: finite, and one sample each."""
@@ -97,6 +146,37 @@ def average(
 
     Without a model this is the weighted mean, which steps wherever a flag removes a row that is
     brighter or fainter than the rest. With a model of each row it does not.
+
+    Parameters
+    ----------
+    data : array_like, shape (rows, channels)
+        The spectra, in K or as Q.
+    nsamples : array_like
+        The sample count behind each value, broadcast to the data.
+    flagged : array_like of bool, optional
+        True where a value is rejected, broadcast to the data.
+    model : array_like, optional
+        A smooth model of the data, in their unit. Residuals to it are averaged.
+    weighting : str
+        How a value's flag and count weight it; see `weights`.
+
+    Returns
+    -------
+    Average
+        The plain mean of the models, plus the weighted mean of the residuals.
+
+    Raises
+    ------
+    ValueError
+        If the shapes differ, or a count is negative.
+
+    Examples
+    --------
+    >>> rows, flagged = [[10, 10], [20, 20]], [[0, 0], [0, 1]]
+    >>> average(rows, flagged=flagged).data
+    array([15., 10.])
+    >>> average(rows, flagged=flagged, model=rows).data
+    array([15., 15.])
     """
     running = RunningAverage(np.shape(data)[-1], weighting)
     running.add(data, nsamples, flagged, model)
@@ -104,11 +184,24 @@ def average(
 
 
 def scatter(residuals: ArrayLike, weights: ArrayLike = 1.0) -> tuple[Floats, Floats]:
-    """Return the rows' weighted standard deviation, and the standard error of their mean.
+    """Return how much the rows differ in each channel.
 
-    The error assumes only that rows are independent. Both are NaN with fewer than two rows.
+    Parameters
+    ----------
+    residuals : array_like, shape (rows, channels)
+        The rows, best with their models removed.
+    weights : array_like
+        Each value's weight, broadcast to the residuals.
+
+    Returns
+    -------
+    scatter : ndarray, shape (channels,)
+        The weighted standard deviation, in the residuals' unit. NaN with fewer than two rows.
+    error : ndarray, shape (channels,)
+        The standard error of the rows' mean. It assumes only that the rows are independent.
     """
-    _, values, weight, _ = terms(np.atleast_2d(kelvin(residuals)), weights, None, None, "samples")
+    parts = terms(np.atleast_2d(kelvin(residuals)), weights, None, None, "samples")
+    values, weight = parts.residuals, parts.weights
     share = ratio(weight, weight.sum(axis=0), 0)
     squares = (values - (share * values).sum(axis=0)) ** 2
     count = np.count_nonzero(weight, axis=0)

@@ -25,10 +25,29 @@ def weights(
     flagged: ArrayLike | None = None,
     weighting: Weighting = "flagged_samples",
 ) -> Floats:
-    """Return each value's weight. With n its sample count and u = 1 - flag, that is:
+    """Return each value's weight in an average or a fit.
 
-    u n (``flagged_samples``), u (``flags``), 1 where u n > 0 (``flagged_uniform``),
-    n (``samples``) or 1 (``uniform``).
+    Parameters
+    ----------
+    data : array_like, shape (..., channels)
+        The spectra, in K or as Q.
+    nsamples : array_like
+        The sample count behind each value, broadcast to the data.
+    flagged : array_like of bool, optional
+        True where a value is rejected, broadcast to the data.
+    weighting : str
+        With n the count and u = 1 - flag: "flagged_samples" is u n, "flags" is u,
+        "flagged_uniform" is 1 where u n > 0, "samples" is n, and "uniform" is 1.
+
+    Returns
+    -------
+    ndarray
+        The weights, shaped as the data. A value that is not finite has none.
+
+    Raises
+    ------
+    ValueError
+        If the shapes differ, a count is negative, or there is no such weighting.
     """
     return terms(data, nsamples, flagged, None, weighting).weights
 
@@ -55,10 +74,17 @@ def terms(
     if flagged is not None:
         clean = finite & ~_shaped("flagged", np.asarray(flagged, bool), values.shape)
     counted = counts * clean
-    choices: dict[str, Any] = {"flagged_samples": counted, "flagged_uniform": counted > 0}
-    choices |= {"flags": clean, "samples": counts, "uniform": finite}
+    choices = {
+        "flagged_samples": counted,
+        "flagged_uniform": counted > 0,
+        "flags": clean,
+        "samples": counts,
+        "uniform": finite,
+    }
     weight = np.asarray(choices[weighting], float)
-    return Terms(smooth, np.where(finite, residuals, 0.0), weight, counted)
+    return Terms(
+        model=smooth, residuals=np.where(finite, residuals, 0.0), weights=weight, nsamples=counted
+    )
 
 
 def check_weighting(weighting: str) -> None:

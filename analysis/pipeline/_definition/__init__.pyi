@@ -3,6 +3,7 @@ from .checks import collecting_warnings as collecting_warnings
 from .checks import warn as warn
 from .cycles import Channels as Channels
 from .cycles import Cycles as Cycles
+from .file_facts import facts_of_reading as facts_of_reading
 from .inputs import File as File
 from .inputs import Input as Input
 from .inputs import Tables as Tables

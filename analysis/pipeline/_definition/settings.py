@@ -27,7 +27,9 @@ class Setting:
 
     def is_default(self, value: object) -> bool:
         """Say whether a value is the one that the setting has when it is not given."""
-        return self.default is not REQUIRED and canonical(value) == canonical(self.default)
+        if self.default is REQUIRED:
+            return False
+        return value == self.default or canonical(value) == canonical(self.default)
 
 
 class Settings(dict[str, Any]):
@@ -171,18 +173,9 @@ def _warn_of_unused_fields(path: str, value: object, default: object) -> None:
 
 
 def canonical(value: object) -> Any:
-    """Return a setting as plain lists, dicts, numbers and text.
-
-    A dataclass's field with ``metadata={"added": True}`` is left out while it has its default, so
-    that adding one changes no product's id.
-    """
+    """Return a setting as plain lists, dicts, numbers and text."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        table = {}
-        for field in dataclasses.fields(value):
-            item = canonical(getattr(value, field.name))
-            if not field.metadata.get("added") or item != canonical(_default_of(field)):
-                table[field.name] = item
-        return table
+        return _record_as_table(value)
     if isinstance(value, list | tuple):
         return [canonical(item) for item in value]
     if isinstance(value, dict) and all(type(key) is str for key in value):
@@ -197,6 +190,22 @@ def canonical(value: object) -> Any:
     if isinstance(plain, dict | list | tuple):
         return canonical(plain)
     return plain
+
+
+def _record_as_table(record: Any) -> dict[str, object]:
+    """Return a dataclass's fields, in the form that stored ids depend on.
+
+    A field that a recipe left to its default is not set on the record, and is left out. So is one
+    with ``metadata={"added": True}`` while it has its default.
+    """
+    table = {}
+    for field in dataclasses.fields(record):
+        if hasattr(record, "__dict__") and field.name not in vars(record):
+            continue
+        value = getattr(record, field.name)
+        if not field.metadata.get("added") or value != _default_of(field):
+            table[field.name] = canonical(value)
+    return table
 
 
 def _default_of(field: dataclasses.Field[Any]) -> object:

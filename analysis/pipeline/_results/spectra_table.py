@@ -4,28 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from edges_archive.analysis import EDGES_SITE, Facts, Site, Spectra
+from edges_archive.analysis import Facts, Site, Spectra
 from edges_archive.analysis._basics import (
-    IMPORTED_NIGHTS,
-    RAW_CYCLES,
     facts_from_json,
     facts_to_json,
     read_only,
 )
 from edges_archive.store._files import Columns
-from edges_archive.store._journal import Reading
 
 FACTS = "facts"
 _OPTIONAL_PLANES = ("p_load", "p_noise", "model")
 _SITE = ("latitude_deg", "longitude_deg", "height_m")
 _MOST_FLAG_SETS = 63
-# What the data_unit of a GSH5 file says, where its reader recorded nothing more.
-_GSH5_FACTS = {
-    "power": RAW_CYCLES,
-    "uncalibrated": Facts(level="q"),
-    "uncalibrated_temp": Facts(level="approximate"),
-    "temperature": Facts(level="calibrated", corrections_known=False),
-}
 
 
 def row_labels(spectra: Spectra) -> dict[str, Any]:
@@ -66,7 +56,11 @@ def decode(columns: Columns, facts_if_absent: Facts | None = None) -> Spectra:
     facts = facts_if_absent or Facts()
     if FACTS in columns and columns[FACTS][0]:
         facts = facts_from_json(columns[FACTS][0])
-    aux = {key[4:]: _text(value) for key, value in columns.items() if key.startswith("aux_")}
+    aux = {
+        key.removeprefix("aux_"): _text(value)
+        for key, value in columns.items()
+        if key.startswith("aux_")
+    }
     if not np.isnat(columns["night"]).all():
         aux["night"] = columns["night"]
     if not np.isnan(columns["lst_bin_hours"]).all():
@@ -85,28 +79,12 @@ def decode(columns: Columns, facts_if_absent: Facts | None = None) -> Spectra:
         },
         aux=aux,
         facts=facts,
-        site=EDGES_SITE if site == EDGES_SITE else site,
+        site=site,
         **{name: read_only(columns[name]) for name in _OPTIONAL_PLANES if columns[name].ndim == 2},
     )
 
 
-def facts_of_reading(reading: Reading) -> Facts:
-    """Return what an ingested file's spectra are, from what its reader recorded."""
-    tables = {blob.table for blob in reading.blobs}
-    if isinstance(reading.metadata.get("facts"), str):
-        facts = facts_from_json(reading.metadata["facts"])
-    elif "imported_spectra" in tables:
-        facts = IMPORTED_NIGHTS
-    elif "float_spectra" in tables:
-        facts = _GSH5_FACTS.get(reading.metadata.get("data_unit", ""), Facts())
-    else:
-        facts = RAW_CYCLES
-    if "dicke_scale" in reading.options and facts.level in ("approximate", "unknown"):
-        t_ns_k, t_load_k = reading.options["dicke_scale"]
-        facts = facts.replace(level="approximate", t_ns_k=t_ns_k, t_load_k=t_load_k)
-    return facts
-
-
 def _text(values: Any) -> Any:
-    is_text = values.dtype == object and all(isinstance(value, str) for value in values)
-    return values.astype(str) if is_text else values
+    if values.dtype == object and all(isinstance(value, str) for value in values):
+        return values.astype(str)
+    return values

@@ -9,10 +9,10 @@ from edges_archive.analysis.pipeline._definition import (
     Settings,
     Step,
     collecting_warnings,
+    facts_of_reading,
     known_step,
 )
 from edges_archive.analysis.pipeline._planning import Plan
-from edges_archive.analysis.pipeline._results.spectra_table import facts_of_reading
 from edges_archive.store._journal import Product, Reading, State, StepRecord
 
 

@@ -1,6 +1,5 @@
 from ._averaging.channels import bin_boxcar as bin_boxcar
 from ._averaging.channels import bin_gaussian as bin_gaussian
-from ._averaging.channels import thermal_noise as thermal_noise
 from ._averaging.cycles import average_cycles as average_cycles
 from ._averaging.cycles import bin_lst as bin_lst
 from ._averaging.cycles import gather as gather
@@ -8,12 +7,19 @@ from ._averaging.nights import average_nights as average_nights
 from ._averaging.nights import night_departure as night_departure
 from ._averaging.nights import night_rfi as night_rfi
 from ._averaging.nights import night_rms as night_rms
+from ._averaging.noise import thermal_noise as thermal_noise
 from ._calibration.antenna_s11 import antenna_s11 as antenna_s11
+from ._calibration.antenna_s11 import edges3_antenna_s11 as edges3_antenna_s11
 from ._calibration.antenna_s11 import series_antenna_s11 as series_antenna_s11
 from ._calibration.antenna_s11 import swept_antenna_s11 as swept_antenna_s11
 from ._calibration.antenna_s11 import table_antenna_s11 as table_antenna_s11
 from ._calibration.beam import beam as beam
 from ._calibration.beam import imported_beam as imported_beam
+from ._calibration.beam_grid import beam_terms as beam_terms
+from ._calibration.beam_grid import gridded_beam as gridded_beam
+from ._calibration.decalibrate import assumed_beam as assumed_beam
+from ._calibration.decalibrate import decalibrate as decalibrate
+from ._calibration.decalibrate import restore_beam as restore_beam
 from ._calibration.losses import balun_loss as balun_loss
 from ._calibration.losses import network_loss as network_loss
 from ._calibration.losses import table_loss as table_loss
@@ -46,9 +52,9 @@ from ._flagging.spectral import power_percent as power_percent
 from ._flagging.spectral import rms as rms
 from ._flagging.spectral import spike as spike
 from ._flagging.weather import weather as weather
+from ._lab.edges3_sweeps import edges3_sweeps as edges3_sweeps
 from ._lab.loads import loads as loads
 from ._lab.sweeps import edges2_sweeps as edges2_sweeps
-from ._lab.sweeps import edges3_sweeps as edges3_sweeps
 from ._lab.sweeps import swept_cable as swept_cable
 from ._lab.sweeps import table_cable as table_cable
 from ._lab.sweeps import table_sweeps as table_sweeps

@@ -8,10 +8,12 @@ import numpy as np
 
 from edges_archive.analysis import Spectra
 from edges_archive.analysis._basics import Band as Band
-from edges_archive.analysis._basics import Bools, Floats, _compact
+from edges_archive.analysis._basics import Bools, Floats, unbroadcast
 from edges_archive.analysis.averaging import Weighting, weights
+from edges_archive.analysis.pipeline import Needs
 from edges_archive.analysis.pipeline import Settings as Settings
 
+AFTER_DICKE = Needs(levels=("q", "approximate", "calibrated"))
 # Other pipelines print whole seconds.
 SAME_TIME = np.timedelta64(1, "s")
 
@@ -37,7 +39,7 @@ def rejected_rows(spectra: Spectra) -> Bools:
 
 def sample_counts(spectra: Spectra) -> Any:
     """Return the sample counts, as one number if they were given as one."""
-    compact = _compact(spectra.nsamples)
+    compact = unbroadcast(spectra.nsamples)
     return compact.item() if compact.size == 1 else spectra.nsamples
 
 
@@ -79,23 +81,30 @@ def lst_groups(spectra: Spectra) -> list[Any]:
 
 def reading(*keys: str, margin_mhz: float = 0.0) -> Callable[[Mapping[str, Any]], Band]:
     """Return a step's ``reads``: the channels that span the bands in these settings."""
-    return lambda settings: (
-        min(settings[key][0] for key in keys) - margin_mhz,
-        max(settings[key][1] for key in keys) + margin_mhz,
-    )
+
+    def band(settings: Mapping[str, Any]) -> Band:
+        lowest = min(settings[key][0] for key in keys)
+        highest = max(settings[key][1] for key in keys)
+        return lowest - margin_mhz, highest + margin_mhz
+
+    return band
 
 
 def check_ranges(settings: Settings) -> None:
     """Refuse a band or a pair of limits that is the wrong way round."""
     for key, value in settings.items():
-        bands = value if isinstance(value, list) else [value]
-        for band in bands if key.endswith("_mhz") else []:
-            if isinstance(band, tuple) and not band[0] < band[1]:
-                raise ValueError(f"{key} must be a lower and a higher frequency, not {list(band)}")
+        if key.endswith("_mhz"):
+            _check_bands(key, value if isinstance(value, list) else [value])
         if key.startswith("low") and value is not None:
-            high = settings[other := key.replace("low", "high")]
-            if high is not None and value > high:
-                raise ValueError(f"{key} = {value:g} is above {other} = {high:g}")
+            other = key.replace("low", "high")
+            if settings[other] is not None and value > settings[other]:
+                raise ValueError(f"{key} = {value:g} is above {other} = {settings[other]:g}")
+
+
+def _check_bands(key: str, bands: list[object]) -> None:
+    for band in bands:
+        if isinstance(band, tuple) and not band[0] < band[1]:
+            raise ValueError(f"{key} must be a lower and a higher frequency, not {list(band)}")
 
 
 def _is_verdict(spectra: Spectra, name: str) -> bool:
@@ -103,5 +112,7 @@ def _is_verdict(spectra: Spectra, name: str) -> bool:
 
 
 def _union(sets: Iterable[Bools]) -> Bools | None:
-    raised = [flags for flags in sets if _compact(flags).any()]
-    return functools.reduce(np.logical_or, raised) if raised else None
+    raised = [flags for flags in sets if unbroadcast(flags).any()]
+    if not raised:
+        return None
+    return functools.reduce(np.logical_or, raised)

@@ -1,34 +1,25 @@
-"""Steps that bin in frequency, and the thermal noise of what they give."""
-
-from collections.abc import Callable
-from typing import Any
+"""Steps that bin in frequency."""
 
 import numpy as np
 
-from edges_archive.analysis import Spectra, averaging
-from edges_archive.analysis._basics import read_only
+from edges_archive.analysis import Facts, Spectra, averaging
+from edges_archive.analysis._basics import Floats, read_only
 from edges_archive.analysis.averaging import Binned, Weighting, check_factor, check_gaussian
 from edges_archive.analysis.flagging import fitted_rows
 from edges_archive.analysis.models import LinearModel
-from edges_archive.analysis.pipeline import step
-from edges_archive.analysis.pipeline._results import row_labels
-from edges_archive.analysis.pipeline.steps._spectra import LOAD_K, NOISE_K
+from edges_archive.analysis.pipeline import Settings, step, warn
 from edges_archive.analysis.pipeline.steps._spectra_parts import (
-    Settings,
+    AFTER_DICKE,
     all_flags,
     channel_weights,
-    need_unit,
 )
 
-# Auxiliary readings that carry the noise's correlation from one binning to the next.
-_LAGS = ("correlation_1", "correlation_2", "correlation_3")
-_VARIANCE = "variance_factor"
-_GAUSSIAN = ("factor", "reach", "first", "reflag_channels", "reflag_fraction")
-
-
-def _check_correlation(settings: Settings) -> None:
-    if any(abs(value) > 1 for value in settings["correlation"]):
-        raise ValueError("a correlation must be from -1 to 1")
+# Auxiliary readings that carry the noise's correlation from one binning to the next, where the
+# facts of the spectra do not know it.
+LAG_READINGS = ("correlation_1", "correlation_2", "correlation_3")
+VARIANCE_READING = "variance_factor"
+# The noise that the nights' scatter showed, which holds only for the channels that they had.
+NOISE_LEVEL_READING = "noise_level"
 
 
 def _check_boxcar(settings: Settings) -> None:
@@ -36,7 +27,46 @@ def _check_boxcar(settings: Settings) -> None:
     _check_correlation(settings)
 
 
-@step(version="1", check=_check_boxcar)
+def _check_gaussian(settings: Settings) -> None:
+    check_gaussian(
+        factor=settings["factor"],
+        reach=settings["reach"],
+        first=settings["first"],
+        reflag_channels=settings["reflag_channels"],
+        reflag_fraction=settings["reflag_fraction"],
+    )
+    _check_correlation(settings)
+
+
+def _check_correlation(settings: Settings) -> None:
+    if any(abs(value) > 1 for value in settings["correlation"]):
+        raise ValueError("a correlation must be from -1 to 1")
+
+
+def _after_boxcar(facts: Facts, settings: Settings) -> Facts:
+    return _after_binning(facts, settings, np.ones(settings["factor"]))
+
+
+def _after_gaussian(facts: Facts, settings: Settings) -> Facts:
+    kernel = averaging.gaussian_kernel(settings["factor"], settings["reach"])
+    return _after_binning(facts, settings, kernel)
+
+
+def _after_binning(facts: Facts, settings: Settings, kernel: Floats) -> Facts:
+    correlation = facts.correlation
+    if settings["correlation"] and facts.variance_factor == 1:
+        correlation = settings["correlation"]
+    if correlation is None:
+        return facts
+    variance, lags = averaging.binned_noise(kernel, settings["factor"], correlation)
+    # Rounded, so that the stored text is the same on every processor.
+    return facts.replace(
+        correlation=tuple(lags[: len(LAG_READINGS)].round(6) + 0.0),
+        variance_factor=round(facts.variance_factor * variance, 6),
+    )
+
+
+@step(version="1", check=_check_boxcar, needs=AFTER_DICKE, changes=_after_boxcar)
 def bin_boxcar(
     spectra: Spectra,
     *,
@@ -45,20 +75,40 @@ def bin_boxcar(
     weighting: Weighting = "flagged_samples",
     correlation: tuple[float, ...] = (),
 ) -> Spectra:
-    """Average consecutive groups of `factor` channels; a last, incomplete group is dropped.
+    """Average consecutive groups of channels. A last, incomplete group is dropped.
 
-    Residuals to `model` are averaged, or else to the spectra's own model if they have one.
-    `correlation` is that of the spectrometer's channels 1, 2, ... apart, for `thermal_noise`.
+    Parameters
+    ----------
+    spectra : Spectra
+        Spectra as Q or in K.
+    factor : int
+        The number of channels in a bin.
+    model : LinearModel, optional
+        Residuals to this model are binned. By default, those to the spectra's own, if any.
+    weighting : str
+        How a value's flag and sample count weight it.
+    correlation : tuple of float
+        The correlation of the spectrometer's channels 1, 2, ... apart, for `thermal_noise`. By
+        default, what the facts of the spectra say.
+
+    Returns
+    -------
+    Spectra
+        The bins, each at its channels' mean frequency. An empty bin is NaN.
     """
-    return _bin(spectra, averaging.bin_boxcar, model, correlation, weighting, factor=factor)
+    binned = averaging.bin_boxcar(
+        spectra.freq_mhz,
+        spectra.data,
+        spectra.nsamples,
+        all_flags(spectra),
+        _smooth_part(spectra, model, weighting),
+        factor=factor,
+        weighting=weighting,
+    )
+    return _as_spectra(spectra, binned, correlation)
 
 
-def _check_gaussian(settings: Settings) -> None:
-    check_gaussian(*(settings[key] for key in _GAUSSIAN))
-    _check_correlation(settings)
-
-
-@step(version="1", check=_check_gaussian)
+@step(version="1", check=_check_gaussian, needs=AFTER_DICKE, changes=_after_gaussian)
 def bin_gaussian(
     spectra: Spectra,
     *,
@@ -71,45 +121,69 @@ def bin_gaussian(
     weighting: Weighting = "flagged_uniform",
     correlation: tuple[float, ...] = (),
 ) -> Spectra:
-    """Smooth with a Gaussian whose FWHM is `factor` channels, and keep one channel in `factor`.
+    """Smooth with a Gaussian, and keep one channel in every few, as B18 did.
 
-    The kernel ends `reach` channels to each side (by default 4 `factor`). `first` is the first
-    channel kept ("none" for half a bin). A bin is flagged if the `reflag_channels` channels centred
-    on it all were (0 for never), or if its weight is at most `reflag_fraction` of `factor`
-    channels. `model` and `correlation` are as for `bin_boxcar`.
+    Parameters
+    ----------
+    spectra : Spectra
+        Spectra as Q or in K.
+    factor : int
+        The Gaussian's FWHM, in channels. One channel in so many is kept.
+    reach : int, optional
+        Where the Gaussian ends, in channels to each side. By default, 4 times ``factor``.
+    first : int or None
+        The first channel kept, counted from 0. None is half a bin in.
+    reflag_channels : int
+        A bin is flagged if this many channels at its centre all were. Odd, or 0 for never.
+    reflag_fraction : float
+        A bin is flagged if its weight is at most this fraction of ``factor`` channels.
+    model : LinearModel, optional
+        Residuals to this model are binned. By default, those to the spectra's own, if any.
+    weighting : str
+        How a value's flag and sample count weight it.
+    correlation : tuple of float
+        The correlation of the spectrometer's channels 1, 2, ... apart, for `thermal_noise`. By
+        default, what the facts of the spectra say.
+
+    Returns
+    -------
+    Spectra
+        The bins. A flagged bin is NaN, and has no samples.
     """
-    shape = dict(
-        zip(_GAUSSIAN, (factor, reach, first, reflag_channels, reflag_fraction), strict=True)
-    )
-    return _bin(spectra, averaging.bin_gaussian, model, correlation, weighting, **shape)
-
-
-def _bin(
-    spectra: Spectra,
-    method: Callable[..., Binned],
-    model: LinearModel | None,
-    correlation: tuple[float, ...],
-    weighting: Weighting,
-    **shape: Any,
-) -> Spectra:
-    need_unit(spectra, "K", "q")
-    freq, fitted = spectra.freq_mhz, spectra.model
-    if model:
-        fitted = fitted_rows(model, freq, spectra.data, channel_weights(spectra, weighting))
-    binned = method(
-        freq,
+    binned = averaging.bin_gaussian(
+        spectra.freq_mhz,
         spectra.data,
         spectra.nsamples,
         all_flags(spectra),
-        fitted,
+        _smooth_part(spectra, model, weighting),
+        factor=factor,
+        reach=reach,
+        first=first,
+        reflag_channels=reflag_channels,
+        reflag_fraction=reflag_fraction,
         weighting=weighting,
-        **shape,
     )
-    if _VARIANCE in spectra.aux and len(spectra):
-        correlation = tuple(np.fmax.reduce(spectra.aux[lag], initial=-1) for lag in _LAGS)
+    return _as_spectra(spectra, binned, correlation)
+
+
+def _smooth_part(
+    spectra: Spectra, model: LinearModel | None, weighting: Weighting
+) -> Floats | None:
+    if model is None:
+        return spectra.model
+    return fitted_rows(model, spectra.freq_mhz, spectra.data, channel_weights(spectra, weighting))
+
+
+def _as_spectra(spectra: Spectra, binned: Binned, correlation: tuple[float, ...]) -> Spectra:
+    if VARIANCE_READING in spectra.aux and len(spectra):
+        if correlation:
+            warn("correlation has no effect on channels that are binned already; leave it out")
+        correlation = tuple(np.fmax.reduce(spectra.aux[lag], initial=-1) for lag in LAG_READINGS)
     variance, lags = binned.noise(correlation)
-    aux = {**spectra.aux, **dict(zip(_LAGS, [*lags, 0.0, 0.0, 0.0], strict=False))}
-    aux[_VARIANCE] = variance * spectra.aux.get(_VARIANCE, 1.0)
+    aux = {key: values for key, values in spectra.aux.items() if key != NOISE_LEVEL_READING}
+    for position, reading in enumerate(LAG_READINGS):
+        aux[reading] = lags[position] if position < len(lags) else np.array(0.0)
+    aux[VARIANCE_READING] = np.asarray(variance * spectra.aux.get(VARIANCE_READING, 1.0))
     return spectra.replace(
         freq_mhz=binned.freq_mhz,
         data=read_only(binned.data),
@@ -118,42 +192,3 @@ def _bin(
         flags={},
         aux=aux,
     )
-
-
-def _check_noise(settings: Settings) -> None:
-    averaging.radiometer_noise_k(
-        0.0,
-        channel_width_mhz=settings["channel_width_mhz"],
-        integration_s=settings["integration_s"],
-    )
-
-
-@step(version="1", check=_check_noise)
-def thermal_noise(
-    spectra: Spectra,
-    *,
-    channel_width_mhz: float = 200 / 32768,
-    integration_s: float = 40960 * 32768 / 200e6,
-    receiver_k: float = 0.0,
-    switched: bool = True,
-) -> dict[str, Any]:
-    """Tabulate the noise that the sample counts imply, and its correlation between bins.
-
-    A sample is one channel of `channel_width_mhz` for `integration_s`; the defaults are those of
-    EDGES-2. If `switched`, the noise of a 300 K load and a 1000 K noise source is included.
-    """
-    need_unit(spectra, "K")
-    sigma_k = averaging.radiometer_noise_k(
-        spectra.data,
-        np.where(spectra.flagged, 0, spectra.nsamples),
-        channel_width_mhz=channel_width_mhz,
-        integration_s=integration_s,
-        receiver_k=receiver_k,
-        switched_k=(LOAD_K, NOISE_K) if switched else None,
-    )
-    sigma_k *= np.sqrt(np.reshape(spectra.aux.get(_VARIANCE, 1.0), (-1, 1)))
-    per_row = row_labels(spectra)
-    per_row["correlation"] = spectra.aux.get(_LAGS[0], np.full(len(spectra), np.nan))
-    columns = {key: np.repeat(values, len(spectra.freq_mhz)) for key, values in per_row.items()}
-    columns |= {"freq_mhz": np.tile(spectra.freq_mhz, len(spectra)), "sigma_k": sigma_k.ravel()}
-    return {"thermal_noise": columns}
