@@ -1,4 +1,4 @@
-"""The command ``ingest``."""
+"""The commands ``ingest`` and ``quicklook``."""
 
 import os
 import sys
@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from edges_archive._cli._common import (
+    ArchivePath,
     Plugins,
     Scheduler,
     Workers,
@@ -17,7 +18,7 @@ from edges_archive._cli._common import (
     progress_bar,
     refuse_both,
 )
-from edges_archive.store._support import BadFileError
+from edges_archive.store._support import BadFileError, counted
 
 
 @app.command(epilog="Example: edges-archive ingest my-archive mro/low/2016 lab/Receiver01")
@@ -47,6 +48,26 @@ def ingest(
     survey_mhz: Annotated[
         float | None, typer.Option(help="Frequency of a sky map that does not give its own.")
     ] = None,
+    site: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME|LAT,LON[,HEIGHT_M]",
+            help="Where the antenna stood: mro, devon, or degrees north and east.",
+        ),
+    ] = None,
+    dicke_scale: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T_NS,T_LOAD",
+            help="Averaged spectra are T_NS * Q + T_LOAD, in K [default: 1000,300].",
+        ),
+    ] = None,
+    supersede: Annotated[
+        bool,
+        typer.Option(
+            "--supersede", help="Replace stored files of the same paths that came from elsewhere."
+        ),
+    ] = False,
     plugin: Plugins = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -55,7 +76,12 @@ def ingest(
     refuse_both(workers, scheduler)
     if not any(os.path.lexists(path) for path in paths):
         raise BadFileError(f"{paths[0]}: No such file or directory")
-    load_plugins(plugin)
+    from edges_archive.ingest import ReadOptions, _engine
+
+    # Before the archive is made, so that a slip leaves no empty one behind.
+    options = _engine.checked_options(ReadOptions(site=site, dicke_scale=dicke_scale))  # type: ignore[arg-type]
+    if plugin:
+        load_plugins(plugin)
     with progress_bar() as progress:
         done = open_archive(archive, create=True).ingest(
             paths,
@@ -65,6 +91,9 @@ def ingest(
             date_order=date_order,
             frequency_unit=frequency_unit,
             survey_mhz=survey_mhz,
+            site=options.site,
+            dicke_scale=options.dicke_scale,
+            supersede=supersede,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
@@ -74,3 +103,11 @@ def ingest(
     print(done)
     if done.refused:
         raise typer.Exit(1)
+
+
+@app.command(epilog="Example: edges-archive quicklook my-archive")
+def quicklook(archive: ArchivePath, workers: Workers = None) -> None:
+    """Store the coarse waterfall of the files that were ingested without one."""
+    with progress_bar() as progress:
+        n_files = open_archive(archive).quicklook(workers=workers, progress=progress)
+    print(f"added the quicklook of {counted(n_files, 'file')}")

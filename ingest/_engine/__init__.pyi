@@ -1,5 +1,4 @@
 from .driver import ingest as ingest
-from .options import check_options as check_options
 from .options import checked_options as checked_options
 from .quicklook import add_quicklooks as add_quicklooks
 from .repeats import find_overlaps as find_overlaps

@@ -37,9 +37,6 @@ def checked_options(options: ReadOptions) -> ReadOptions:
     return options
 
 
-check_options = checked_options
-
-
 def given_names(options: ReadOptions) -> list[str]:
     """Return the names of the options that have a value."""
     return [name for name in OPTION_NAMES if getattr(options, name) is not None]
