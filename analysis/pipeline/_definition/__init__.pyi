@@ -20,6 +20,9 @@ from .recipe import Recipe as Recipe
 from .recipe import built_in_recipes as built_in_recipes
 from .recipe import load_recipe as load_recipe
 from .recipe import parse_recipe as parse_recipe
+from .reference import KeyReference as KeyReference
+from .reference import StepReference as StepReference
+from .reference import step_reference as step_reference
 from .settings import Settings as Settings
 from .settings import canonical as canonical
 from .settings import for_toml as for_toml
@@ -27,6 +30,7 @@ from .step import REGISTRY as REGISTRY
 from .step import Step as Step
 from .step import find_step as find_step
 from .step import known_step as known_step
+from .step import step_names as step_names
 from .toml_tables import RESERVED_KEYS as RESERVED_KEYS
 from .toml_tables import StepTable as StepTable
 from .toml_tables import parse_value as parse_value

@@ -9,7 +9,6 @@ import functools
 import hashlib
 import importlib.util
 import inspect
-import linecache
 import logging
 import os
 import sys
@@ -22,6 +21,15 @@ from typing import Any
 import numpy as np
 
 from edges_archive.analysis.pipeline._definition.plugin_files import is_installed
+from edges_archive.analysis.pipeline._definition.plugin_text import (
+    DIGITS,
+    is_as_written,
+    is_plain,
+    is_row,
+    outside_values,
+    source_of,
+    text_hash,
+)
 
 # Libraries that the built-in steps rely on too. Their upgrades do not change any product's id.
 _TRUSTED = {"edges_archive", "numpy", "scipy", "astropy", *sys.stdlib_module_names}
@@ -33,7 +41,6 @@ _BOOKKEEPING = {
     *("__warningregistry__", "__annotate_func__", "__annotations_cache__"),
 }
 _LARGEST_FILE_TO_READ = 1 << 28
-_DIGITS = 12
 
 
 def source_hash(*functions: Callable[..., Any] | None) -> str:
@@ -49,7 +56,7 @@ def step_hash(
 ) -> str:
     """Return the hash of a step with its options, and with any file that a setting names."""
     fingerprint = _Fingerprint([function, judge] if judge else [function])
-    decorated = _source_of(function) or ""
+    decorated = source_of(function) or ""
     for name, value in options.items():
         if not _is_spelt_out(name, value, decorated):
             fingerprint.add_unlisted(name, value)
@@ -62,8 +69,8 @@ def _is_spelt_out(name: str, value: object, decorated: str) -> bool:
     if value is None or value is False or (isinstance(value, str) and value == "all"):
         return True
     if inspect.isfunction(value):
-        source = _source_of(value)
-        return source is not None and source in decorated and not _outside_values(value)
+        source = source_of(value)
+        return source is not None and source in decorated and not outside_values(value)
     return f"{name}={value!r}" in decorated.replace('"', "'")
 
 
@@ -90,8 +97,8 @@ class _Fingerprint:
 
     def result(self) -> str:
         if self._is_simple:
-            return _text_hash(self._functions)
-        return self._digest.hexdigest()[:_DIGITS]
+            return text_hash(self._functions)
+        return self._digest.hexdigest()[:DIGITS]
 
     def add_unlisted(self, name: str, value: object) -> None:
         """Add something that the functions' text does not show."""
@@ -176,13 +183,13 @@ class _Fingerprint:
     def _add_function(self, function: types.FunctionType) -> None:
         is_listed = function in self._functions
         is_neighbour = function.__module__ in {one.__module__ for one in self._functions}
-        if not is_neighbour or not _is_as_written(function):
+        if not is_neighbour or not is_as_written(function):
             self._is_simple = False
         self._add_code(function.__code__, function)
-        for name, value in _outside_values(function):
+        for name, value in outside_values(function):
             self._write(name)
             self._add(value)
-            if not (_is_plain(value) or _is_row(value) or _is_code(value)):
+            if not (is_plain(value) or is_row(value) or _is_code(value)):
                 self._is_simple = False
         # The keyword defaults of a step are its settings, which its id holds already.
         if function.__defaults__:
@@ -314,73 +321,6 @@ def _hash_of_value(value: object) -> str:
     return fingerprint.result()
 
 
-def _text_hash(functions: list[Callable[..., Any]]) -> str:
-    """Return the hash of a simple plug-in. Its order and spelling are fixed by stored ids."""
-    digest = hashlib.sha256()
-    seen = set()
-    pending = list(functions)
-    while pending:
-        function = pending.pop()
-        if function in seen or not inspect.isfunction(function):
-            continue
-        seen.add(function)
-        digest.update(inspect.getsource(function).encode())
-        for name, value in _outside_values(function):
-            if _is_row(value):
-                digest.update(name.encode() + value.tobytes())
-            elif _is_plain(value):
-                digest.update(f"{name}={value!r}".encode())
-            elif getattr(value, "__module__", None) == function.__module__:
-                pending.append(value)
-    return digest.hexdigest()[:_DIGITS]
-
-
-def _outside_values(function: types.FunctionType) -> list[tuple[str, Any]]:
-    """Return the globals and enclosed variables that a function names, in order of name."""
-    names = {name for code in _codes_in(function.__code__) for name in code.co_names}
-    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    if "__file__" in found:
-        found["__file__"] = Path(found["__file__"])
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            found[name] = cell.cell_contents
-        except ValueError:  # not yet assigned
-            continue
-    return sorted(found.items())
-
-
-def _codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes_in(constant)
-
-
-def _source_of(function: Callable[..., Any]) -> str | None:
-    try:
-        return inspect.getsource(function)
-    except (OSError, TypeError):
-        return None
-
-
-def _is_as_written(function: types.FunctionType) -> bool:
-    """Say whether a function's text is all of it. Its file may have been edited since."""
-    if function.__name__ == "<lambda>" and "@" not in (_source_of(function) or ""):
-        return False
-    if _source_of(function) is None:
-        return False
-    filename = function.__code__.co_filename
-    return function.__code__ in _compiled("".join(linecache.getlines(filename)))
-
-
-@functools.lru_cache(maxsize=8)
-def _compiled(text: str) -> list[types.CodeType]:
-    try:
-        return list(_codes_in(compile(text, "<plug-in>", "exec", dont_inherit=True)))
-    except (SyntaxError, ValueError):
-        return []
-
-
 def _namespace(owner: type | types.ModuleType) -> tuple[tuple[str, object], ...]:
     names = sorted(vars(owner).keys() - _BOOKKEEPING)
     return tuple((name, vars(owner)[name]) for name in names)
@@ -406,19 +346,6 @@ def _installed_versions(package: str) -> tuple[str, ...]:
     from importlib import metadata
 
     return tuple(map(metadata.version, sorted(metadata.packages_distributions().get(package, []))))
-
-
-def _is_plain(value: object) -> bool:
-    """Say whether a value prints in full, and the same in every process."""
-    if type(value) is dict:
-        return _is_plain(list(value.items()))
-    if type(value) is list or type(value) is tuple:
-        return all(map(_is_plain, value))
-    return value is None or type(value) in (bool, int, float, complex, str, np.float64)
-
-
-def _is_row(value: object) -> bool:
-    return type(value) is np.ndarray and value.ndim == 1 and value.dtype == np.float64
 
 
 def _is_code(value: object) -> bool:

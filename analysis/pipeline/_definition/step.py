@@ -1,18 +1,17 @@
 """What a step is: a plain function whose signature declares its inputs and settings."""
 
-import copy
 import dataclasses
 import functools
 import inspect
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, overload
 
 import numpy as np
 
 from edges_archive.analysis import Facts, Spectra, Stamp
 from edges_archive.analysis._basics import Band, Bools, Floats
-from edges_archive.analysis.pipeline._definition import built_in
+from edges_archive.analysis.pipeline._definition import built_in, calls
 from edges_archive.analysis.pipeline._definition.checks import (
     Needs,
     check_needs,
@@ -32,7 +31,6 @@ from edges_archive.analysis.pipeline._definition.settings import (
     warn_of_unused,
 )
 from edges_archive.analysis.pipeline._definition.toml_tables import StepTable
-from edges_archive.store._files import to_arrow, to_columns
 from edges_archive.store._support import ArchiveError, RecipeError, suggest
 
 Reads = Literal["all", "none"] | Callable[[Settings], Band | None]
@@ -144,7 +142,7 @@ class Step:
 
     def at_version(self, version: str) -> "Step":
         """Return a copy with a fixed version, and with that version's function if it is kept."""
-        pinned = copy.copy(self) if self.is_plugin else object.__new__(Step)
+        pinned = object.__new__(Step)
         pinned.__dict__.update(self.__dict__)
         pinned._pinned_version = version
         if version in self.earlier:
@@ -186,7 +184,7 @@ class Step:
     def _call_in_notebook(
         self, positional: tuple[object, ...], keywords: dict[str, object]
     ) -> Spectra | TracedTables:
-        inputs = self._inputs_from(positional, keywords)
+        inputs = calls.inputs_in_order(self.inputs, positional, keywords)
         names = [spec.name for spec in self.inputs]
         settings = self.checked({key: keywords[key] for key in keywords if key not in names})
         file_ids = file_ids_in(inputs)
@@ -197,48 +195,13 @@ class Step:
             if self.reduces:
                 inputs[0] = [inputs[0]]
         if self.reduces:
-            inputs[0] = _noting_histories(inputs[0], histories)
+            inputs[0] = calls.noting_histories(inputs[0], histories)
         output = self.apply(self.name, inputs, settings)
         for warning in output.warnings:
             warn(warning)
-
-        stamps: list[Stamp] = []
-        for position, history in enumerate(histories):
-            if history not in histories[:position]:
-                stamps += history
         version = self._version_for(settings, facts)
-        stamps.append(Stamp(self.name, version, self.recorded(settings), file_ids))
-        if output.spectra is not None:
-            return output.spectra.replace(history=stamps)
-        tables = TracedTables()
-        for name, columns in output.tables.items():
-            tables[name] = to_columns(to_arrow(name, columns))
-        tables.history = tuple(stamps)
-        return tables
-
-    def _inputs_from(
-        self, positional: tuple[object, ...], keywords: dict[str, object]
-    ) -> list[Any]:
-        """Return a call's inputs in order, whether they came by position or by name."""
-        if len(positional) > len(self.inputs):
-            raise ValueError(
-                f"it takes {len(self.inputs)} inputs and was given {len(positional)}; give its "
-                "settings by name"
-            )
-        inputs = list(positional)
-        for position, spec in enumerate(self.inputs):
-            if position < len(positional):
-                if spec.name in keywords:
-                    raise ValueError(f"the input {spec.name!r} was given twice")
-            elif spec.name in keywords or spec.optional:
-                inputs.append(keywords.get(spec.name))
-            else:
-                raise ValueError(f"it needs the input {spec.name!r}")
-        if self.takes_spectra and not isinstance(inputs[0], Spectra):
-            is_stream = isinstance(inputs[0], Iterable) and not isinstance(inputs[0], Mapping)
-            if not (self.reduces and is_stream):
-                raise ValueError(f"it takes Spectra, not {_what_it_is(inputs[0])}")
-        return inputs
+        stamp = Stamp(self.name, version, self.recorded(settings), file_ids)
+        return calls.with_history(output, histories, stamp)
 
     def checked(self, given: Mapping[str, object]) -> Settings:
         """Return all settings in their declared types, refusing those that make no sense."""
@@ -286,7 +249,7 @@ class Step:
         before = after = Facts()
         with collecting_warnings() as warnings:
             if self.reduces:
-                before, inputs[0] = _facts_of_first(inputs[0])
+                before, inputs[0] = calls.facts_of_first(inputs[0])
             elif self.takes_spectra:
                 before = inputs[0].facts
             if self.takes_spectra:
@@ -296,13 +259,8 @@ class Step:
             else:
                 output = self._transform(name, inputs, settings)
         spectra = output.spectra
-        if spectra is not None and after != before:
-            # A correction that only its file can name is added by the function itself.
-            corrections = dict.fromkeys((*after.corrections, *spectra.facts.corrections))
-            spectra = spectra.replace(facts=after.replace(corrections=tuple(corrections)))
-        elif spectra is not None and spectra.facts == Facts() != before:
-            # A plug-in built new spectra. What was done to its input was done to these too.
-            spectra = spectra.replace(facts=_inherited(before, spectra))
+        if spectra is not None:
+            spectra = calls.with_facts(spectra, before, after)
         return dataclasses.replace(output, spectra=spectra, warnings=[*warnings, *output.warnings])
 
     def _filter(self, name: str, inputs: list[Any], settings: Settings) -> Output:
@@ -430,7 +388,7 @@ def find_step(name: str) -> Step:
 
     offered = entry_points(group=ENTRY_POINTS)
     if name not in offered.names:
-        nearest = suggest(name, {*built_in.NAMES, *REGISTRY, *offered.names})
+        nearest = suggest(name, step_names())
         raise RecipeError(f"no step function {name!r} (your own need --plugin FILE.py); {nearest}")
     try:
         found = offered[name].load()
@@ -443,6 +401,13 @@ def find_step(name: str) -> Step:
     return REGISTRY.setdefault(name, found)
 
 
+def step_names() -> list[str]:
+    """Return the name of every step: built in, loaded as a plug-in, or offered by a package."""
+    from importlib.metadata import entry_points
+
+    return sorted({*built_in.NAMES, *REGISTRY, *entry_points(group=ENTRY_POINTS).names})
+
+
 def _built_in_at(name: str, version: str | None) -> Step:
     found = find_step(name)
     return found if version is None else found.at_version(version)
@@ -451,43 +416,3 @@ def _built_in_at(name: str, version: str | None) -> Step:
 def _positional_count(function: Callable[..., Any]) -> int:
     parameters = inspect.signature(function).parameters.values()
     return sum(parameter.kind is not parameter.KEYWORD_ONLY for parameter in parameters)
-
-
-def _what_it_is(value: object) -> str:
-    return "tables" if isinstance(value, TracedTables) else type(value).__name__
-
-
-def _inherited(before: Facts, made: Spectra) -> Facts:
-    """Return what still holds of spectra that a plug-in built from others."""
-    rows = before.rows if before.rows == "average" else made.facts.rows
-    return made.facts.replace(
-        level="calibrated" if before.level == "calibrated" else "unknown",
-        corrections=before.corrections,
-        corrections_known=before.corrections_known,
-        rows=rows,
-    )
-
-
-def _facts_of_first(chunks: Iterable[Spectra]) -> tuple[Facts, Iterator[Spectra]]:
-    """Return the facts of a stream's first chunk, and the whole stream."""
-    rest = iter(chunks)
-    waiting = [next(rest, None)]
-    if waiting[0] is None:
-        return Facts(), rest
-
-    def whole() -> Iterator[Any]:
-        yield waiting.pop()  # popped, so that its memory is freed with the reducer's reference
-        yield from rest
-
-    return waiting[0].facts, whole()
-
-
-def _noting_histories(
-    blocks: Iterable[Spectra], seen: list[tuple[Stamp, ...]]
-) -> Iterator[Spectra]:
-    for block in blocks:
-        if not isinstance(block, Spectra):
-            raise ValueError(f"it takes Spectra, not {_what_it_is(block)}")
-        if block.history not in seen:
-            seen.append(block.history)
-        yield block
