@@ -25,6 +25,7 @@ _AREAS = (
     "ingest",
     "query",
     "run",
+    "steps",
     "scrutiny",
     "report",
     "export",
