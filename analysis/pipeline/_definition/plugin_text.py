@@ -1,5 +1,6 @@
 """Reading a plug-in's functions: their text, and the outside values that they name."""
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -25,8 +26,8 @@ def text_hash(functions: list[Callable[..., Any]]) -> str:
         if function in seen or not inspect.isfunction(function):
             continue
         seen.add(function)
-        digest.update(inspect.getsource(function).encode())
-        for name, value in outside_values(function):
+        digest.update((source_of(function) or "").encode())
+        for name, value in _values_named(function, _all_names(function)):
             if is_row(value):
                 digest.update(name.encode() + value.tobytes())
             elif is_plain(value):
@@ -37,8 +38,24 @@ def text_hash(functions: list[Callable[..., Any]]) -> str:
 
 
 def outside_values(function: types.FunctionType) -> list[tuple[str, Any]]:
-    """Return the globals and enclosed variables that a function names, in order of name."""
-    names = {name for code in _codes_in(function.__code__) for name in code.co_names}
+    """Return the globals and enclosed variables that a function can read, in order of name."""
+    names = {
+        instruction.argval
+        for code in _codes_in(function.__code__)
+        for instruction in dis.get_instructions(code)
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    }
+    if names & {"globals", "eval", "exec"}:
+        names = {name for name in function.__globals__ if not name.startswith("__")}
+    return _values_named(function, names)
+
+
+def _all_names(function: types.FunctionType) -> set[str]:
+    """Return every name in a function's code, those of attributes too."""
+    return {name for code in _codes_in(function.__code__) for name in code.co_names}
+
+
+def _values_named(function: types.FunctionType, names: set[str]) -> list[tuple[str, Any]]:
     found = {name: function.__globals__[name] for name in names if name in function.__globals__}
     if "__file__" in found:
         found["__file__"] = Path(found["__file__"])

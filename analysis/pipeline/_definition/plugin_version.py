@@ -55,7 +55,7 @@ def step_hash(
     settings: Mapping[str, object],
 ) -> str:
     """Return the hash of a step with its options, and with any file that a setting names."""
-    fingerprint = _Fingerprint([function, judge] if judge else [function])
+    fingerprint = _Fingerprint([function, judge] if judge else [function], has_settings=True)
     decorated = source_of(function) or ""
     for name, value in options.items():
         if not _is_spelt_out(name, value, decorated):
@@ -81,7 +81,8 @@ class _Fingerprint:
     Its hash is then of their text alone, as archives of format 1 have it.
     """
 
-    def __init__(self, functions: list[Callable[..., Any]]) -> None:
+    def __init__(self, functions: list[Callable[..., Any]], has_settings: bool = False) -> None:
+        self._has_settings = has_settings
         self._functions = [inspect.unwrap(function) for function in functions]
         self._digest = hashlib.sha256()
         # Holding each object keeps its id from being used again during the walk.
@@ -92,8 +93,11 @@ class _Fingerprint:
         for function in self._functions:
             if inspect.isfunction(function):
                 self._folders.append(Path(function.__code__.co_filename).parent)
-        for function in functions:
-            self._add(function)
+        try:
+            for function in functions:
+                self._add(function)
+        except RecursionError:
+            self.add_unlisted("too deep to follow", uuid.uuid4().hex)
 
     def result(self) -> str:
         if self._is_simple:
@@ -181,7 +185,7 @@ class _Fingerprint:
         return "<locals>" not in getattr(value, "__qualname__", "")
 
     def _add_function(self, function: types.FunctionType) -> None:
-        is_listed = function in self._functions
+        is_step = self._has_settings and function in self._functions
         is_neighbour = function.__module__ in {one.__module__ for one in self._functions}
         if not is_neighbour or not is_as_written(function):
             self._is_simple = False
@@ -189,12 +193,12 @@ class _Fingerprint:
         for name, value in outside_values(function):
             self._write(name)
             self._add(value)
-            if not (is_plain(value) or is_row(value) or _is_code(value)):
+            if not (is_plain(value) or is_row(value) or _is_code_by_its_name(name, value)):
                 self._is_simple = False
         # The keyword defaults of a step are its settings, which its id holds already.
         if function.__defaults__:
             self.add_unlisted("defaults", function.__defaults__)
-        if function.__kwdefaults__ and not is_listed:
+        if function.__kwdefaults__ and not is_step:
             self.add_unlisted("keywords", function.__kwdefaults__)
         elif function.__kwdefaults__:
             for value in function.__kwdefaults__.values():
@@ -348,5 +352,8 @@ def _installed_versions(package: str) -> tuple[str, ...]:
     return tuple(map(metadata.version, sorted(metadata.packages_distributions().get(package, []))))
 
 
-def _is_code(value: object) -> bool:
-    return isinstance(value, types.ModuleType | type | np.ufunc) or inspect.isroutine(value)
+def _is_code_by_its_name(name: str, value: object) -> bool:
+    """Say whether a name stands for the module or definition that a reader would take it for."""
+    if not isinstance(value, types.ModuleType | type | np.ufunc) and not inspect.isroutine(value):
+        return False
+    return value is np or getattr(value, "__name__", "").rpartition(".")[2] == name
