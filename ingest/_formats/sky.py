@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from edges_archive.analysis._basics import Floats
 from edges_archive.ingest._reader import Parsed, Reader, Source
 from edges_archive.ingest._text import (
     MHZ_PER,
-    Problems,
+    ProblemLog,
     glimpse,
     read_lines,
     read_rows,
@@ -20,13 +21,19 @@ from edges_archive.ingest._text import (
 )
 from edges_archive.store._support import BadFileError, one_line
 
-Floats = NDArray[np.float64]
-
 MAX_NSIDE = 1024
 _GRID = (512, 1024)
 _BLANKS = (-1.6375e30, -32768.0)
 _KELVIN_PER = {"k": 1.0, "kelvin": 1.0, "mk": 1e-3, "millikelvin": 1e-3, "uk": 1e-6}
 _SURVEYS_MHZ = {r"haslam|rema408": 408.0, r"landecker": 150.0, r"maipu|guzman": 45.0}
+_TEMPERATURE_COLUMNS = ("TEMPERATURE", "I_STOKES", "T", "I", "INTENSITY", "SIGNAL")
+# Polarisation, counts, weights and errors.
+_OTHER_COLUMN = re.compile(
+    r"^[QU](_|$)|POLARI[SZ]ATION|N_?OBS|HITS|WEIGHT|MASK|ERR|SIGMA|RMS|COV|VARIANCE|INDEX|BETA"
+)
+_FRAMES = {"G": "galactic", "GALACTIC": "galactic", "E": "ecliptic", "ECLIPTIC": "ecliptic"}
+_FRAMES |= dict.fromkeys(("C", "Q", "CELESTIAL", "EQUATORIAL", "ICRS", "FK5"), "equatorial")
+_ORDERINGS = {"RING": "ring", "NESTED": "nested", "NEST": "nested"}
 _FREQUENCY_KEYS = ("FREQ", "FREQUENC", "FREQUENZ", "RESTFREQ", "RESTFRQ")
 
 
@@ -48,7 +55,8 @@ def _read_healpix(source: Source) -> Parsed:
 
 
 def _healpix(source: Source, hdus: Any) -> Parsed:
-    hdu, problems = hdus[1], Problems()
+    problems = ProblemLog()
+    hdu = hdus[1]
     if hdu.header.get("XTENSION") != "BINTABLE":
         raise source.refuse("extension 1 is not a binary table")
     header = hdus[0].header.copy()
@@ -58,7 +66,7 @@ def _healpix(source: Source, hdus: Any) -> Parsed:
         raise source.refuse("the FITS file is cut short")
     names = [name.upper() for name in hdu.columns.names]
     explicit = names[0] == "PIXEL" and len(names) > 1
-    column = names.index("TEMPERATURE") if "TEMPERATURE" in names else int(explicit)
+    column = _temperature_column(source, names, explicit=explicit)
     stored = hdu.data.field(column)
     nside = int(header.get("NSIDE") or math.isqrt(stored.size // 12))
     if not 0 < nside <= MAX_NSIDE:
@@ -86,7 +94,24 @@ def _healpix(source: Source, hdus: Any) -> Parsed:
         "temperature_k": values,
     }
     metadata = {"freq_mhz": freq_mhz, "nside": nside}
-    return Parsed("sky_map", {"sky_maps": table}, None, problems.listed(), metadata, options)
+    return Parsed(
+        "sky_map",
+        {"sky_maps": table},
+        problems=problems.listed(),
+        metadata=metadata,
+        options=options,
+    )
+
+
+def _temperature_column(source: Source, names: list[str], *, explicit: bool) -> int:
+    """Return the column named as a temperature, or else the first that is not something else."""
+    for wanted in _TEMPERATURE_COLUMNS:
+        if wanted in names:
+            return names.index(wanted)
+    for position, name in enumerate(names):
+        if not (explicit and name == "PIXEL") and not _OTHER_COLUMN.search(name):
+            return position
+    raise source.refuse(f"no column of {shown(', '.join(names))} is a temperature")
 
 
 def _spread(source: Source, values: Floats, index: NDArray[Any], pixels: int) -> Floats:
@@ -98,7 +123,7 @@ def _spread(source: Source, values: Floats, index: NDArray[Any], pixels: int) ->
     return whole
 
 
-def _kelvin_per(source: Source, unit: str | None, problems: Problems) -> float:
+def _kelvin_per(source: Source, unit: str | None, problems: ProblemLog) -> float:
     # Thermodynamic and brightness temperature are the same at these frequencies.
     word = re.split(r"[_,( ]|cmb|rj", str(unit or "").strip().lower())[0]
     if word in ("", "unknown", "none"):
@@ -109,32 +134,35 @@ def _kelvin_per(source: Source, unit: str | None, problems: Problems) -> float:
     return _KELVIN_PER[word]
 
 
-def _galactic(source: Source, nside: int, header: Any, problems: Problems) -> tuple[Floats, Floats]:
+def _galactic(
+    source: Source, nside: int, header: Any, problems: ProblemLog
+) -> tuple[Floats, Floats]:
     import astropy_healpix
     import erfa
 
     ordering = str(header.get("ORDERING", "")).strip().upper()
-    if ordering not in ("RING", "NESTED", "NEST"):
+    if ordering not in _ORDERINGS:
         raise source.refuse(f"ORDERING is {shown(ordering)}; the header must say RING or NESTED")
     system = str(header.get("COORDSYS") or header.get("SKYCOORD") or "").strip().upper()
-    frames = {"G": "G", "GALACTIC": "G", "E": "E", "ECLIPTIC": "E"}
-    frames |= dict.fromkeys(("C", "Q", "CELESTIAL", "EQUATORIAL", "ICRS", "FK5"), "C")
     if system in ("", "UNKNOWN"):
         problems.add(None, "the header gives no COORDSYS; the map was taken to be Galactic")
-    elif system not in frames:
+    elif system not in _FRAMES:
         raise source.refuse(f"COORDSYS is {shown(system)}, not Galactic, equatorial or ecliptic")
-    order = "ring" if ordering == "RING" else "nested"
+    frame = _FRAMES.get(system, "galactic")
+    order = _ORDERINGS[ordering]
     angles = astropy_healpix.healpix_to_lonlat(np.arange(12 * nside**2), nside, order=order)
     longitude, latitude = (angle.rad for angle in angles)
-    if frames.get(system) == "E":
+    if frame == "ecliptic":
         rotation = erfa.ecm06(erfa.DJ00, 0.0)
         longitude, latitude = erfa.c2s(erfa.s2c(longitude, latitude) @ rotation)
-    if frames.get(system) in ("C", "E"):
+    if frame != "galactic":
         longitude, latitude = erfa.icrs2g(longitude, latitude)
     return np.rad2deg(longitude), np.rad2deg(latitude)
 
 
-def _survey_mhz(source: Source, header: Any, problems: Problems) -> tuple[float, dict[str, float]]:
+def _survey_mhz(
+    source: Source, header: Any, problems: ProblemLog
+) -> tuple[float, dict[str, float]]:
     """Return the survey's frequency: from the header, else from the user, else from the name."""
     given = source.options.survey_mhz
     if given is not None and not 0 < given < math.inf:
@@ -155,15 +183,17 @@ def _named_mhz(name: str) -> float | None:
 
 
 def _stated_mhz(header: Any) -> float | None:
-    for key in (key for key in _FREQUENCY_KEYS if key in header):
-        text = str(header[key]).strip().lower()
+    for key in _FREQUENCY_KEYS:
+        text = str(header.get(key, "")).strip().lower()
         found = re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d\d?)?)\s*([kmg]?hz)?", text)
         if found is None or not (value := float(found[1])):
             continue
         if unit := found[2] or unit_in(header.comments[key]):
             return round(value * MHZ_PER[unit], 9)
-        if value > 1e6 or 10 <= value <= 5000:
-            return value / 1e6 if value > 1e6 else value
+        if value > 1e6:
+            return value / 1e6
+        if 10 <= value <= 5000:
+            return value
     return None
 
 
@@ -173,12 +203,14 @@ def _is_grid(source: Source) -> bool:
 
 
 def _read_grid(source: Source) -> Parsed:
-    problems = Problems()
+    problems = ProblemLog()
     values = read_rows(source, read_lines(source), _GRID[1:], problems).values
     if values.shape != _GRID:
         raise source.refuse(f"the sky grid has {len(values)} whole rows, not {_GRID[0]}")
     # The one known grid is at 408 MHz; any other needs a frequency in its name, or an option.
-    header = {"FREQ": "408 MHz"} if "408" in source.name else {}
+    header = {}
+    if "408" in source.name:
+        header["FREQ"] = "408 MHz"
     freq_mhz, options = _survey_mhz(source, header, problems)
     step_deg = 180 / _GRID[0]
     b_deg = np.repeat((np.arange(_GRID[0]) - _GRID[0] // 2) * step_deg, _GRID[1])
@@ -191,8 +223,14 @@ def _read_grid(source: Source) -> Parsed:
         "temperature_k": values.ravel(),
     }
     metadata = {"freq_mhz": freq_mhz}
-    return Parsed("sky_map", {"sky_maps": table}, None, problems.listed(), metadata, options)
+    return Parsed(
+        "sky_map",
+        {"sky_maps": table},
+        problems=problems.listed(),
+        metadata=metadata,
+        options=options,
+    )
 
 
-HEALPIX = Reader("healpix", "1", _is_healpix, _read_healpix)
+HEALPIX = Reader("healpix", "2", _is_healpix, _read_healpix)
 GRID = Reader("sky_grid", "1", _is_grid, _read_grid)

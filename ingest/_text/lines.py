@@ -9,31 +9,26 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from edges_archive.ingest._reader import HEAD_BYTES, Source
+from edges_archive.store._support import PLAIN_SPACES
 
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_LINES = 50_000_000
 _MAX_PROBLEMS = 1000
+_MAX_HEAD_LINES = 400
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # What word processors and spreadsheets put in place of spaces, minus signs and quotes.
-_PLAIN = str.maketrans(
-    dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
-    | dict.fromkeys("\u2212\u2013", "-")
-    | dict.fromkeys("\u201c\u201d", '"')
-    | dict.fromkeys("\u2018\u2019", "'")
-    | dict.fromkeys("\ufeff\u200b\u200e", "")
-)
-_PADDING = ' \t\f\v,;|"\x1a'
+_PLAIN = PLAIN_SPACES | str.maketrans("\u2212\u2013\u201c\u201d\u2018\u2019", "--\"\"''")
+_DOS_END_OF_FILE = "\x1a"
+_PADDING = ' \t\f\v,;|"' + _DOS_END_OF_FILE
 _SEPARATOR_HINT = re.compile(r"sep=.?", re.IGNORECASE)
 _FORMULA_ERROR = re.compile(r"#(DIV/0|N/A|VALUE|REF|NUM|NAME|NULL)\b[!?]?")
-_LEGACY_BYTES = "edges_archive.latin1"
-
-Problem = tuple[int | None, str]
+_LATIN1_FALLBACK = "edges_archive.latin1"
 
 
 class Line(NamedTuple):
@@ -44,11 +39,11 @@ class Line(NamedTuple):
     ended: bool = True
 
 
-class Problems:
+class ProblemLog:
     """What was lost from one file. A file that is all damage cannot fill the memory."""
 
     def __init__(self) -> None:
-        self._kept: list[Problem] = []
+        self._kept: list[tuple[int | None, str]] = []
         self._count = 0
 
     def add(self, line: int | None, message: str) -> None:
@@ -57,17 +52,27 @@ class Problems:
         if self._count <= _MAX_PROBLEMS:
             self._kept.append((line, message))
 
-    def listed(self) -> list[Problem]:
-        """Return the first problems, and a count of the others."""
+    def listed(self) -> list[tuple[int | None, str]]:
+        """Return the first problems as (line, message), and a count of the others."""
         more = self._count - len(self._kept)
-        return self._kept + ([(None, f"{more} more problems are not listed")] if more else [])
+        if more:
+            return [*self._kept, (None, f"{more} more problems are not listed")]
+        return list(self._kept)
+
+    def refusal(self, source: Source, cause: str) -> Exception:
+        """Return the refusal of a file that gave nothing, with its first problem as the reason."""
+        if not self._kept:
+            return source.refuse(cause)
+        line, message = self._kept[0]
+        return source.refuse(f"{cause}: {message}", line)
 
 
 def encoding_of(head: bytes) -> str:
     """Return the codec for a file that starts with these bytes."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
+    # Plain text in UTF-16 has a zero in every other byte.
     even, odd = head[0:200:2], head[1:200:2]
     if odd.count(0) > 0.7 * len(odd) and even.count(0) < 0.1 * len(even):
         return "utf-16-le"
@@ -79,14 +84,14 @@ def encoding_of(head: bytes) -> str:
 def read_lines(source: Source) -> Iterator[Line]:
     """Yield a file's lines, without the blank ones, in bounded memory."""
     encoding = encoding_of(source.head)
-    with source.path.open(encoding=encoding, errors=_errors(encoding)) as stream:
+    with source.path.open(encoding=encoding, errors=_error_handler(encoding)) as stream:
         for number in range(1, MAX_LINES + 2):
             raw = stream.readline(MAX_LINE_CHARACTERS + 1)
             if len(raw) > MAX_LINE_CHARACTERS:
                 raise source.refuse(f"a line is over {MAX_LINE_CHARACTERS} characters", number)
             if not raw:
                 return
-            if line := _line(number, raw):
+            if line := _cleaned_line(number, raw):
                 yield line
     raise source.refuse(f"the file is over {MAX_LINES} lines")
 
@@ -99,13 +104,17 @@ def head_lines(source: Source) -> tuple[Line, ...]:
 def decoded(data: bytes) -> str:
     """Return the whole of a small file as text, with LF line ends."""
     encoding = encoding_of(data)
-    text = data.decode(encoding, _errors(encoding))
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN).rstrip("\x1a")
+    text = data.decode(encoding, _error_handler(encoding))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.translate(_PLAIN).rstrip(_DOS_END_OF_FILE)
 
 
 def delimiter_of(text: str) -> str:
     """Return what separates the cells of a header line."""
-    return next((mark for mark in "\t;|" if mark in text.strip()), ",")
+    for mark in "\t;|":
+        if mark in text.strip():
+            return mark
+    return ","
 
 
 def cells(text: str, delimiter: str) -> list[str]:
@@ -127,23 +136,30 @@ def cells(text: str, delimiter: str) -> list[str]:
 
 def shown(text: str) -> str:
     """Return a piece of a file, short and printable enough for a one-line message."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    if len(text) > 40:
+        text = text[:37] + "..."
+    return repr(text)
 
 
 @functools.lru_cache(maxsize=2)
 def _head_lines(head: bytes) -> tuple[Line, ...]:
-    raws = io.StringIO(decoded(head)).readlines()
-    if len(head) >= HEAD_BYTES and len(raws) > 1:
-        raws.pop()
-    found = (_line(number, raw) for number, raw in enumerate(raws[:400], 1))
-    return tuple(line for line in found if line)
+    raw_lines = io.StringIO(decoded(head)).readlines()
+    if len(head) >= HEAD_BYTES and len(raw_lines) > 1:
+        # The head ends somewhere inside its last line.
+        raw_lines.pop()
+    lines = []
+    for number, raw in enumerate(raw_lines[:_MAX_HEAD_LINES], 1):
+        if line := _cleaned_line(number, raw):
+            lines.append(line)
+    return tuple(lines)
 
 
-def _line(number: int, raw: str) -> Line | None:
-    text = raw if raw.isascii() else raw.translate(_PLAIN)
-    # Anything after the last value shows that the value is whole.
-    ended = text[-1:] in ("\n", "\x1a")
-    text = text.rstrip("\n\x1a")
+def _cleaned_line(number: int, text: str) -> Line | None:
+    """Return a line in plain characters, or None if it is blank."""
+    if not text.isascii():
+        text = text.translate(_PLAIN)
+    ended = text.endswith(("\n", _DOS_END_OF_FILE))
+    text = text.rstrip("\n" + _DOS_END_OF_FILE)
     if not text.strip(_PADDING) or (number == 1 and _SEPARATOR_HINT.fullmatch(text)):
         return None
     if "#" in text:
@@ -152,8 +168,10 @@ def _line(number: int, raw: str) -> Line | None:
     return Line(number, text, ended)
 
 
-def _errors(encoding: str) -> str:
-    return _LEGACY_BYTES if encoding == "utf-8" else "replace"
+def _error_handler(encoding: str) -> str:
+    if encoding == "utf-8":
+        return _LATIN1_FALLBACK
+    return "replace"
 
 
 def _as_latin1(error: UnicodeError) -> tuple[str, int]:
@@ -162,4 +180,4 @@ def _as_latin1(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error(_LEGACY_BYTES, _as_latin1)
+codecs.register_error(_LATIN1_FALLBACK, _as_latin1)

@@ -32,7 +32,8 @@ S_PARAMETERS = Table(
             "string",
             "",
             "receiver, ambient, hot_load, open, short, simulator1, simulator2, cable_s11, "
-            "cable_s12s21, cable_s22; or s11, s21, s12, s22 of a two-port sweep",
+            "cable_s12s21, cable_s22; or s11, s21, s12, s22 of a two-port sweep; or z0_1, z0_2, "
+            "a sweep's port impedances in ohm",
         ),
         FREQ_MHZ,
         _RE,
@@ -72,7 +73,12 @@ AVERAGED_SPECTRA = Table(
     (
         FILE_ID,
         FREQ_MHZ,
-        Column("temperature_k", "float64", "K", "Uncalibrated temperature, 1000 Q + 300"),
+        Column(
+            "temperature_k",
+            "float64",
+            "K",
+            "Uncalibrated temperature: 1000 Q + 300, or as dicke_scale in files.options",
+        ),
         _WEIGHT,
     ),
 )
@@ -173,8 +179,21 @@ IMPORTED_RESULTS = Table(
 IMPORTED_FLAGS = Table(
     "imported_flags",
     "input",
-    "Flags from another pipeline. A null night, time or frequency stands for all.",
-    (FILE_ID, NIGHT, TIME_UTC, FREQ_MHZ, Column("flagged", "bool", "", "True means rejected")),
+    "Flags from a table. A null night, time, frequency or instrument stands for all.",
+    (
+        FILE_ID,
+        NIGHT,
+        TIME_UTC,
+        FREQ_MHZ,
+        Column("flagged", "bool", "", "True means rejected"),
+        Column("start_utc", "timestamp", "", "Start of a span of time"),
+        Column("end_utc", "timestamp", "", "End of that span, which is not included"),
+        Column("low_mhz", "float64", "MHz", "Lower edge of a band"),
+        Column("high_mhz", "float64", "MHz", "Upper edge of that band"),
+        Column("instrument", "string", "", "The instrument to which the flag applies"),
+        Column("reason", "string", "", "Why the data are rejected"),
+        Column("author", "string", "", "Who rejected them"),
+    ),
 )
 
 IMPORTED_BEAM_FACTORS = Table(
