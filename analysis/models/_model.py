@@ -1,27 +1,33 @@
-"""The five linear bases, and the axes that they are written in."""
+"""A linear model of frequency, and the result of fitting it."""
 
 import dataclasses
 import functools
-import math
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from edges_archive.analysis._basics import Floats, plain
-from edges_archive.analysis.models._fit import Factors, LinearFit, factorise, solve
+from edges_archive.analysis._basics import Floats
+from edges_archive.analysis.models._solve import Factors, factorise, solve
+from edges_archive.analysis.models._terms import (
+    TermSettings,
+    WorkingBasis,
+    basis_of_sum,
+    design_matrix,
+    frequencies,
+    repeated_constants,
+    unused_keys,
+)
 
 Basis = Literal["poly", "edgespoly", "linlog", "linphys", "fourier"]
-Axis = Literal["ratio", "ln", "log10", "unit", "centred"]
-# A Fourier series cannot follow data whose two ends differ unless its period is longer.
-_PERIOD_PER_RANGE = 1.5
 
 
 @dataclass(frozen=True)
-class LinearModel:
-    """A sum of ``terms`` functions of frequency. Term k of each ``basis`` is:
+class LinearModel(TermSettings):
+    """A sum of functions of frequency, whose multipliers can be fitted.
+
+    Term k, counted from 0, of each basis is:
 
     - ``poly``: x^(spacing k + offset)
     - ``edgespoly``: x^(spacing k + beta)
@@ -29,151 +35,220 @@ class LinearModel:
     - ``linphys``: x^beta, x^beta ln x, x^beta (ln x)^2, x^(beta - 2), x^-2
     - ``fourier``: 1, cos 2 pi x, sin 2 pi x, cos 4 pi x, ...
 
-    ``axis`` makes x: ``ratio`` is f / ``reference_mhz``, ``ln`` and ``log10`` are its logarithms,
-    and ``unit`` and ``centred`` map ``range_mhz`` onto [0, 1] and [-1, 1]. For ``fourier``,
-    x = (f - ``origin_mhz``) / ``period_mhz``, by default the start of ``range_mhz`` and 1.5 times
-    its width. ``range_mhz`` defaults to the range of the frequencies given to ``fit``.
+    Adding two models with ``+`` gives a composite model, which has the terms of both.
+
+    Parameters
+    ----------
+    basis : {"poly", "edgespoly", "linlog", "linphys", "fourier"}
+        The family of functions.
+    terms : int
+        How many of them to use.
+    beta : float
+        The spectral index of ``edgespoly``, ``linlog`` and ``linphys``.
+    spacing : float
+        The step between the powers of ``poly`` and ``edgespoly``.
+    offset : float
+        The first power of ``poly``.
+    axis : {"ratio", "ln", "log10", "unit", "centred"}
+        What x is. "ratio" is f / ``reference_mhz``, and "ln" and "log10" are its logarithms.
+        "unit" and "centred" map ``range_mhz`` onto [0, 1] and [-1, 1].
+    reference_mhz : float
+        The frequency at which the ratio is 1, in MHz.
+    origin_mhz, period_mhz : float, optional
+        For ``fourier``, x is (f - origin) / period. By default they are the start of
+        ``range_mhz`` and 1.5 times its width.
+    range_mhz : (float, float), optional
+        By default, the range of the frequencies given to `fit`.
+    plus : tuple of LinearModel
+        Further models whose terms follow this one's. A constant term that several of them have
+        is kept once.
+
+    Raises
+    ------
+    ValueError
+        If a setting is impossible.
+
+    Examples
+    --------
+    >>> model = LinearModel("linlog", 3) + LinearModel("fourier", 3, period_mhz=12.5)
+    >>> print(model, "has", model.n_terms, "terms")
+    3-term linlog + 3-term fourier has 6 terms
     """
 
     basis: Basis
-    terms: int
-    beta: float = -2.5
-    spacing: float = 1.0
-    offset: float = 0.0
-    axis: Axis = "ratio"
-    reference_mhz: float = 75.0
-    origin_mhz: float | None = None
-    period_mhz: float | None = None
-    range_mhz: tuple[float, float] | None = None
+    plus: tuple["LinearModel", ...] = field(default=(), metadata={"added": True})
 
     def __post_init__(self) -> None:
-        for name in ("reference_mhz", "origin_mhz", "period_mhz"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, float(plain(getattr(self, name), "MHz")))
-        if self.range_mhz is not None:
-            edges = tuple(float(plain(edge, "MHz")) for edge in self.range_mhz)
-            object.__setattr__(self, "range_mhz", edges)
-        _check(self)
+        if self.basis not in get_args(Basis):
+            choices = ", ".join(get_args(Basis))
+            raise ValueError(f"basis must be one of {choices}, not {self.basis!r}")
+        super().__post_init__()
+        object.__setattr__(self, "plus", tuple(self.plus))
+        if not all(isinstance(other, LinearModel) for other in self.plus):
+            raise ValueError("plus must be a list of linear models")
 
     def __str__(self) -> str:
-        return f"{self.terms}-term {self.basis}"
+        return " + ".join([f"{self.terms}-term {self.basis}", *map(str, self.plus)])
+
+    def __add__(self, other: "LinearModel") -> "LinearModel":
+        if not isinstance(other, LinearModel):
+            return NotImplemented
+        return dataclasses.replace(self, plus=(*self.plus, other))
+
+    @property
+    def n_terms(self) -> int:
+        """The number of coefficients, those of the models in ``plus`` included."""
+        parts = _parts(self)
+        return sum(part.terms for part in parts) - len(repeated_constants(parts))
+
+    def unused_fields(self) -> dict[str, str]:
+        """Say which settings this basis and axis ignore.
+
+        Returns
+        -------
+        dict
+            The reason for each such setting, by its name.
+        """
+        return unused_keys(self)
 
     def design(self, freq_mhz: ArrayLike) -> Floats:
-        """Return the terms at these frequencies: a row per channel and a column per term."""
-        freq = _frequencies(freq_mhz)
-        return _terms(_anchored(self, freq), freq)
+        """Evaluate each term.
+
+        Parameters
+        ----------
+        freq_mhz : array_like, shape (channels,)
+            Frequencies, in MHz.
+
+        Returns
+        -------
+        ndarray, shape (channels, n_terms)
+            The design matrix.
+
+        Raises
+        ------
+        ValueError
+            If a term is undefined at one of the frequencies.
+        """
+        return design_matrix(_parts(self), frequencies(freq_mhz))
 
     def fit(
         self, freq_mhz: ArrayLike, data: ArrayLike, weights: ArrayLike | None = None
-    ) -> LinearFit:
+    ) -> "LinearFit":
         """Fit real or complex data, or each of its rows, by least squares.
 
-        ``weights`` multiply the squared residuals, so they are inverse variances or sample
-        counts. A value or weight that is not finite gets no weight. Too few usable channels in
-        any row, or a singular system, is a ``ValueError``.
+        Parameters
+        ----------
+        freq_mhz : array_like, shape (channels,)
+            Frequencies, in MHz.
+        data : array_like, shape (channels,) or (rows, channels)
+            The values to fit. One that is not finite gets no weight.
+        weights : array_like, optional
+            Inverse variances or sample counts, which multiply the squared residuals. They are
+            broadcast to the data's shape.
+
+        Returns
+        -------
+        LinearFit
+            The coefficients, the fitted curve and the residuals.
+
+        Raises
+        ------
+        ValueError
+            If a row has fewer usable channels than there are terms, or the system is singular.
+
+        Examples
+        --------
+        >>> fit = LinearModel("poly", 2).fit([75, 150, 225], [3.0, 5.0, 7.0])
+        >>> fit.coefficients.round(6).tolist()
+        [1.0, 2.0]
         """
-        freq = _frequencies(freq_mhz)
-        if len(freq) < self.terms:
+        freq = frequencies(freq_mhz)
+        if len(freq) < self.n_terms:
             raise ValueError(f"a {self} model has more terms than the {len(freq)} channels")
-        return solve(_factors(self, freq.tobytes()), data, weights)
+        factors = _factors(self, freq.tobytes())
+        values = np.array(data, complex if np.iscomplexobj(data) else float)
+        solution, used_weights = solve(factors, values, weights)
+        fitted = np.dot(solution, factors.orthonormal.T)
+        return LinearFit(self, fitted, values, used_weights, factors, solution)
 
 
-def _check(model: LinearModel) -> None:
-    for name, choices in (("basis", get_args(Basis)), ("axis", get_args(Axis))):
-        if (value := getattr(model, name)) not in choices:
-            raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    if not isinstance(model.terms, int | np.integer) or model.terms < 1:
-        raise ValueError(f"terms must be a whole number of at least 1, not {model.terms!r}")
-    if model.basis == "linphys" and model.terms > 5:
-        raise ValueError(f"linphys has only 5 terms, not {model.terms}")
-    for name in ("beta", "spacing", "offset", "origin_mhz"):
-        if not math.isfinite(getattr(model, name) or 0):
-            raise ValueError(f"{name} must be finite")
-    if model.spacing == 0:
-        raise ValueError("a spacing of 0 makes every term the same")
-    for name in ("reference_mhz", "period_mhz"):
-        if (value := getattr(model, name)) is not None and not 0 < value < math.inf:
-            raise ValueError(f"{name} must be positive, not {value:g}")
-    if model.range_mhz and not (len(r := model.range_mhz) == 2 and r[0] < r[1]):
-        raise ValueError("range_mhz must be a lower and a higher frequency")
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """The result of `LinearModel.fit`. For rows of data, each result has a leading axis of rows.
+
+    Attributes
+    ----------
+    model : LinearModel
+        The model that was fitted.
+    fitted : ndarray
+        The model at the data's frequencies, whether or not they had weight.
+    """
+
+    model: LinearModel
+    fitted: NDArray[Any] = field(repr=False)
+    _data: NDArray[Any] = field(repr=False)
+    _weights: Floats = field(repr=False)
+    _factors: Factors = field(repr=False)
+    _solution: NDArray[Any] = field(repr=False)
+
+    @property
+    def residuals(self) -> NDArray[Any]:
+        """The data less the model."""
+        return self._data - self.fitted
+
+    @functools.cached_property
+    def coefficients(self) -> NDArray[Any]:
+        """The multiplier of each term."""
+        return self._working_coefficients @ self._factors.working.to_terms.T
+
+    @functools.cached_property
+    def covariance(self) -> Floats:
+        """The coefficients' covariance, taking the weights as inverse variances."""
+        factors = self._factors
+        blocks = []
+        for weights in np.atleast_2d(self._weights):
+            triangle = np.linalg.qr(factors.orthonormal * np.sqrt(weights)[:, None], mode="r")
+            root = factors.working.to_terms @ np.linalg.inv(triangle @ factors.triangle)
+            blocks.append(root @ root.T)
+        return np.reshape(blocks, (*self.fitted.shape[:-1], *factors.triangle.shape))
+
+    @property
+    def rms(self) -> Any:
+        """The weighted root mean square of the residuals."""
+        squares = np.where(self._weights > 0, abs(self.residuals), 0) ** 2
+        return np.sqrt((self._weights * squares).sum(-1) / self._weights.sum(-1))
+
+    def evaluate(self, freq_mhz: ArrayLike) -> NDArray[Any]:
+        """Return the fitted model at any frequencies.
+
+        Parameters
+        ----------
+        freq_mhz : array_like, shape (channels,)
+            Frequencies, in MHz.
+
+        Returns
+        -------
+        ndarray, shape (channels,) or (rows, channels)
+            The model, in the data's unit.
+        """
+        return self._working_coefficients @ self._factors.working.columns(freq_mhz).T
+
+    @functools.cached_property
+    def _working_coefficients(self) -> NDArray[Any]:
+        return np.linalg.solve(self._factors.triangle, self._solution.T).T
 
 
-def _frequencies(freq_mhz: ArrayLike) -> Floats:
-    freq = np.atleast_1d(np.asarray(plain(freq_mhz, "MHz"), float))
-    if freq.ndim != 1 or not np.isfinite(freq).all():
-        raise ValueError("freq_mhz must be one row of finite frequencies")
-    return freq
+def working_basis(model: LinearModel, freq_mhz: Floats) -> WorkingBasis:
+    """Return well-conditioned functions that span a model, for a fit with a solver of its own."""
+    return _factors(model, freq_mhz.tobytes()).working
 
 
-def _anchored(model: LinearModel, freq: Floats) -> LinearModel:
-    """Fix the axis, so that the terms mean the same at other frequencies."""
-    if model.range_mhz or not (model.basis == "fourier" or model.axis in ("unit", "centred")):
-        return model
-    low, high = (freq.min(), freq.max()) if len(freq) else (0.0, 0.0)
-    return dataclasses.replace(model, range_mhz=(low, high if high > low else low + 1))
-
-
-def _x(model: LinearModel, freq: Floats) -> Floats:
-    low, high = model.range_mhz or (0.0, 1.0)
-    if model.basis == "fourier":
-        origin = low if model.origin_mhz is None else model.origin_mhz
-        return (freq - origin) / (model.period_mhz or _PERIOD_PER_RANGE * (high - low))
-    if model.axis in ("unit", "centred"):
-        x = (freq - low) / (high - low)
-        return x if model.axis == "unit" else 2 * x - 1
-    x = freq / model.reference_mhz
-    return x if model.axis == "ratio" else np.log(x) if model.axis == "ln" else np.log10(x)
-
-
-def _envelope_and_variable(model: LinearModel, freq: Floats) -> tuple[Floats, Floats]:
-    """Return e and v, where term k is e v^k."""
-    with np.errstate(all="ignore"):
-        x = _x(model, freq)
-        envelope = x ** (model.offset if model.basis == "poly" else model.beta)
-        variable = np.log(x) if model.basis in ("linlog", "linphys") else x**model.spacing
-    bad = ~(np.isfinite(envelope) & np.isfinite(variable))
-    if bad.any():
-        raise ValueError(
-            f"a {model} model on the {model.axis} axis is undefined at {freq[bad][0]:g} MHz"
-        )
-    return envelope, variable
-
-
-def _terms(model: LinearModel, freq: Floats) -> Floats:
-    if model.basis == "fourier":
-        harmonics = np.arange(1, model.terms + 1) // 2
-        phase = 2 * np.pi * np.outer(_x(model, freq), harmonics)
-        phase[:, 0] = 1
-        np.cos(phase[:, 1::2], out=phase[:, 1::2])
-        np.sin(phase[:, 2::2], out=phase[:, 2::2])
-        return phase
-    envelope, variable = _envelope_and_variable(model, freq)
-    columns = envelope[:, None] * np.vander(variable, model.terms, increasing=True)
-    if model.basis == "linphys" and model.terms > 3:
-        inverse_square = _x(model, freq) ** -2
-        physical = np.column_stack([envelope * inverse_square, inverse_square])
-        columns[:, 3:] = physical[:, : model.terms - 3]
-    return columns
-
-
-def _chebyshev_terms(model: LinearModel, low: float, high: float, freq_mhz: ArrayLike) -> Floats:
-    envelope, variable = _envelope_and_variable(model, _frequencies(freq_mhz))
-    mapped = (2 * variable - low - high) / (high - low)
-    return envelope[:, None] * chebyshev.chebvander(mapped, model.terms - 1)
+def _parts(model: LinearModel) -> list[LinearModel]:
+    """Return a composite model's parts in order. Each stands for its own terms only."""
+    return [model, *(part for other in model.plus for part in _parts(other))]
 
 
 @functools.lru_cache(maxsize=16)
 def _factors(model: LinearModel, freq_bytes: bytes) -> Factors:
     freq = np.frombuffer(freq_bytes)
-    model = _anchored(model, freq)
-    if model.basis in ("fourier", "linphys"):
-        return factorise(model, model.design, np.eye(model.terms), freq)
-    # Powers become indistinguishable by 20 terms. Chebyshev polynomials span the same curves.
-    variable = _envelope_and_variable(model, freq)[1]
-    low = variable.min()
-    high = variable.max() if variable.max() > low else low + 1
-    to_powers = np.zeros((model.terms, model.terms))
-    for k in range(model.terms):
-        powers = Chebyshev.basis(k, (low, high)).convert(kind=Polynomial).coef
-        to_powers[: len(powers), k] = powers
-    return factorise(model, functools.partial(_chebyshev_terms, model, low, high), to_powers, freq)
+    return factorise(str(model), basis_of_sum(_parts(model), freq), freq)
