@@ -35,7 +35,7 @@ class Declared:
 class ArgumentType:
     """What the machine code for an argument depends on. A scalar has no dimensions."""
 
-    dtype: str
+    dtype: Any
     dimensions: int = 0
     is_contiguous: bool = True
     is_writable: bool = True

@@ -66,7 +66,7 @@ def _type_of(value: object) -> tuple[Any, ...]:
     """Return the fields of an ``ArgumentType``, as a tuple because every call looks it up."""
     if isinstance(value, np.ndarray) and value.ndim:
         flags = value.flags
-        return value.dtype.str, value.ndim, flags.c_contiguous, flags.writeable
+        return value.dtype, value.ndim, flags.c_contiguous, flags.writeable
     if isinstance(value, bool | np.bool_):
         return ("bool",)
     if isinstance(value, int | np.integer):
@@ -74,6 +74,13 @@ def _type_of(value: object) -> tuple[Any, ...]:
     if isinstance(value, float | np.floating):
         return ("float64",)
     raise TypeError(f"a kernel takes arrays and numbers, not {type(value).__name__}")
+
+
+def _address(array: np.ndarray) -> int:
+    """Return where an array's first element is. Where the first way works, it is much quicker."""
+    if array.flags.carray and array.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
 
 
 class _LoadedKernel:
@@ -106,7 +113,7 @@ class _LoadedKernel:
         flat: list[object] = []
         for value in arguments:
             if isinstance(value, np.ndarray):
-                flat += (0, 0, value.size, value.itemsize, value.ctypes.data)
+                flat += (0, 0, value.size, value.itemsize, _address(value))
                 flat += value.shape + value.strides
             elif isinstance(value, np.generic):
                 flat.append(value.item())

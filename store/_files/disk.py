@@ -52,10 +52,10 @@ def scratch_path(root: Path) -> Iterator[Path]:
             path.unlink()
 
 
-def write_synced(path: Path, data: Buffer) -> None:
-    """Write a new file and wait until its bytes are on the disk."""
+def write_synced(path: Path, *pieces: Buffer) -> None:
+    """Write a new file, in one piece or several, and wait until its bytes are on the disk."""
     with naming(path), path.open("wb") as stream:
-        stream.write(data)
+        stream.writelines(pieces)
         stream.flush()
         sync_descriptor(stream.fileno())
 

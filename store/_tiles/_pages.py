@@ -24,7 +24,9 @@ from edges_archive.store._tiles._vectors import (
     LANES,
     add_up_eight,
     bit_length,
-    range_of_32,
+    greatest_of_32,
+    least_of_128,
+    pack_32,
     widen_eight,
 )
 
@@ -35,9 +37,14 @@ Words = NDArray[np.int64]
 PAGE_BYTES = 6784
 # Kernels touch whole words, so buffers need this much room after their last byte.
 SLACK_BYTES = 256
-_BLOCK, _MINIBLOCK, _MAX_WIDTH, _MAX_QUICK_WIDTH = 128, 32, 25, 16
+# Parquet packs differences in blocks, each of four miniblocks that have their own bit width.
+_BLOCK = 128
+_MINIBLOCK = 32
+_MAX_WIDTH = 25
+_MAX_QUICK_WIDTH = 16
 _K_MASK = (1 << 24) - 1
 LOW_BITS = 10
+_MIXER = 0x2545F4914F6CDD1D
 
 # Casts, for numba's sake. An unsigned index spares the test for counting from the end.
 _index: Callable[[Any], int] = cast(Any, np.uint64)
@@ -47,19 +54,16 @@ _int64: Callable[[Any], int] = cast(Any, np.int64)
 @kernel_helper
 def _put_block(out: Bytes, at: int, deltas: Integers, first: int, count: int) -> int:
     """Write up to 128 differences: their least, four bit widths, and four miniblocks."""
-    least = _int64(deltas[_index(first)])
-    for start in range(first, first + _BLOCK, _MINIBLOCK):
-        least = min(least, range_of_32(deltas, start)[0])
+    least = least_of_128(deltas, first)
     widths = put_varint(out, at, least << 1 ^ least >> 63)
     store(out, widths, 0)
     at = widths + 4
     for start in range(first, first + count, _MINIBLOCK):
-        width = bit_length(range_of_32(deltas, start)[1] - least)
+        width = bit_length(greatest_of_32(deltas, start) - least)
         out[_index(widths)] = width
         widths += 1
         if 0 < width <= _MAX_QUICK_WIDTH:
-            for i in range(_MINIBLOCK // LANES):
-                _put_eight(out, at + i * width, deltas, start + i * LANES, least, width)
+            pack_32(out, at, deltas, start, least, width)
         else:
             _put_pairs(out, at, deltas, start, least, width)
         at += 4 * width
@@ -69,16 +73,6 @@ def _put_block(out: Bytes, at: int, deltas: Integers, first: int, count: int) ->
 @kernel_helper
 def _pair(deltas: Integers, first: int, least: int, width: int) -> int:
     return deltas[_index(first)] - least | deltas[_index(first + 1)] - least << width
-
-
-@kernel_helper
-def _put_eight(out: Bytes, at: int, deltas: Integers, first: int, least: int, width: int) -> None:
-    """Write eight narrow differences as two words, which no others have to wait for."""
-    low = _pair(deltas, first, least, width) | _pair(deltas, first + 2, least, width) << 2 * width
-    high = _pair(deltas, first + 4, least, width)
-    high |= _pair(deltas, first + 6, least, width) << 2 * width
-    store(out, at, low | high << 2 * width << 2 * width)
-    store(out, at + 8, _int64(np.uint64(high) >> np.uint64(64 - 4 * width)))
 
 
 @kernel_helper
@@ -132,14 +126,47 @@ def _put_header(out: Bytes, at: int, size: int, crc: int, count: int) -> int:
     return at + 8
 
 
+@kernel_helper
+def _fingerprint(k: Integers, count: int, first_channel: int) -> int:
+    """Return a sum, modulo 2^64, that depends on each value and on its channel."""
+    total = 0
+    # Each term mixes (k + (channel + 1) 2^24) _MIXER, whose second part only needs adding to.
+    channel_part = (first_channel + 1 << 24) * _MIXER
+    step = _int64(1 << 24) * _MIXER
+    for i in range(count):
+        mixed = (k[_index(i)] & _K_MASK) * _MIXER + channel_part
+        total += (mixed ^ mixed >> 32 & 0xFFFFFFFF) * (mixed | 1)
+        channel_part += step
+    return total
+
+
 @kernel()
-def encode_spectrum(
+def encode_cycle(
+    source: Bytes,
+    ambient: Bytes,
+    noise: Bytes,
+    out: Bytes,
+    results: Words,
+    body: Bytes,
+    work: Integers,
+) -> None:
+    """Turn a cycle's three spectra of big-endian 24-bit integers into a page for each tile.
+
+    ``results`` has the shape (3, 3, tiles). For each spectrum, row 0 says where in ``out`` each
+    tile's page goes, and is moved on. Row 1 gets the pages' entries, and the first number of row 2
+    a hash of the values. ``body`` and ``work`` are scratch.
+    """
+    spectra = (source, ambient, noise)
+    for i in range(3):
+        ends, entries = results[i, 0], results[i, 1]
+        results[i, 2, 0] = _encode_spectrum(spectra[i], out, ends, entries, body, work)
+
+
+@kernel_helper
+def _encode_spectrum(
     packed: Bytes, out: Bytes, ends: Words, entries: Words, body: Bytes, work: Integers
 ) -> int:
-    """Turn big-endian 24-bit integers into a page per tile, and return a hash of them.
-
-    Tile i goes to ``out`` at ``ends[i]``, which is moved on. ``body`` and ``work`` are scratch.
-    """
+    """Write a page for each tile of one spectrum, and return a hash of its values."""
     k, deltas = work[:TILE_CHANNELS], work[TILE_CHANNELS:]
     fingerprint = 0
     for tile in range(len(ends)):
@@ -152,9 +179,7 @@ def encode_spectrum(
             at = 3 * (first + i)
             value = _int64(packed[_index(at)]) << 16 | _int64(packed[_index(at + 1)]) << 8
             k[_index(i)] = value | _int64(packed[_index(at + 2)])
-        for i in range(count):
-            mixed = (k[_index(i)] + (first + i + 1 << 24)) * 0x2545F4914F6CDD1D
-            fingerprint += (mixed ^ mixed >> 32 & 0xFFFFFFFF) * (mixed | 1)
+        fingerprint += _fingerprint(k, count, first)
         size = _put_body(body, k, count, deltas)
         crc = crc32(body, _int64(0), size, _int64(0))
         start = ends[tile]

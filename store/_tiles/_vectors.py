@@ -34,8 +34,7 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, to: Any
 
 
 def _repeated(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_VECTOR(None), builder.trunc(value, _I32), _I32(0))
-    return builder.shuffle_vector(one, one, _constant([0] * LANES))
+    return _filled(builder, builder.trunc(value, _I32), LANES)
 
 
 def _picked(context: Any, builder: Any, vector: Any, lanes: Any) -> Any:
@@ -109,23 +108,90 @@ def widen_eight(_typing: Any, packed: Any, at: Any, k: Any, first: Any) -> Any:
     return types.void(packed, types.int64, k, types.int64), generate
 
 
-@kernel_intrinsic
-def range_of_32(_typing: Any, values: Any, first: Any) -> Any:
-    """Return the least and the greatest of the 32 integers from ``values[first]``."""
-    from numba import types
+def _reduction(name: str, count: int) -> Any:
+    """Return the code generator for LLVM's reduction ``name`` over ``count`` integers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, first = arguments
-        kind = ir.VectorType(_I32, 32)
+        kind = ir.VectorType(_I32, count)
         source = _pointer(context, builder, signature.args[0], values, first, kind)
         vector = builder.load(source, align=1)
-        ends = (
-            builder.sext(_builtin(builder, f"llvm.vector.reduce.{end}.v32i32", _I32, vector), _I64)
-            for end in ("smin", "smax")
-        )
-        return context.make_tuple(builder, signature.return_type, list(ends))
+        reduced = _builtin(builder, f"llvm.vector.reduce.{name}.v{count}i32", _I32, vector)
+        return builder.sext(reduced, _I64)
 
-    return types.UniTuple(types.int64, 2)(values, types.int64), generate
+    return generate
+
+
+@kernel_intrinsic
+def least_of_128(_typing: Any, values: Any, first: Any) -> Any:
+    """Return the least of the 128 integers from ``values[first]``."""
+    from numba import types
+
+    return types.int64(values, types.int64), _reduction("smin", 128)
+
+
+@kernel_intrinsic
+def greatest_of_32(_typing: Any, values: Any, first: Any) -> Any:
+    """Return the greatest of the 32 integers from ``values[first]``."""
+    from numba import types
+
+    return types.int64(values, types.int64), _reduction("smax", 32)
+
+
+def _filled(builder: Any, value: Any, count: int) -> Any:
+    """Return a vector that holds one value ``count`` times."""
+    one = builder.insert_element(ir.VectorType(value.type, count)(None), value, _I32(0))
+    return builder.shuffle_vector(one, one, _constant([0] * count))
+
+
+def _even_and_odd(builder: Any, vector: Any) -> tuple[Any, Any]:
+    count = vector.type.count
+    even = builder.shuffle_vector(vector, vector, _constant(range(0, count, 2)))
+    return even, builder.shuffle_vector(vector, vector, _constant(range(1, count, 2)))
+
+
+@kernel_intrinsic
+def pack_32(
+    _typing: Any, out: Any, at: Any, values: Any, first: Any, least: Any, width: Any
+) -> Any:
+    """Write the 32 integers from ``values[first]``, less ``least``, in ``width`` bits each.
+
+    The width is from 1 to 16. Up to 16 bytes after the last are overwritten too.
+    """
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out, at, values, first, least, width = arguments
+        kind = ir.VectorType(_I32, 32)
+        source = _pointer(context, builder, signature.args[2], values, first, kind)
+        narrow_width = builder.trunc(width, _I32)
+        ones = builder.load(source, align=1)
+        ones = builder.sub(ones, _filled(builder, builder.trunc(least, _I32), 32))
+
+        # Neighbours are joined into twos of at most 32 bits, and those into fours of at most 64.
+        even, odd = _even_and_odd(builder, ones)
+        twos = builder.or_(even, builder.shl(odd, _filled(builder, narrow_width, 16)))
+        words = builder.bitcast(twos, ir.VectorType(_I64, 8))
+        two_widths = builder.shl(width, _I64(1))
+        even = builder.and_(words, _filled(builder, _I64(0xFFFFFFFF), 8))
+        odd = builder.lshr(words, _filled(builder, _I64(32), 8))
+        fours = builder.or_(even, builder.shl(odd, _filled(builder, two_widths, 8)))
+
+        # Eight values take two words. A shift by all 64 bits is undefined, so it is made in halves.
+        even, odd = _even_and_odd(builder, fours)
+        half_shift = _filled(builder, two_widths, 4)
+        low = builder.or_(even, builder.shl(builder.shl(odd, half_shift), half_shift))
+        spill = builder.sub(_I64(64), builder.shl(width, _I64(2)))
+        high = builder.lshr(odd, _filled(builder, spill, 4))
+        for group in range(4):
+            eight = builder.shuffle_vector(low, high, _constant([group, 4 + group]))
+            place = builder.add(at, builder.mul(width, _I64(group)))
+            target = _pointer(context, builder, signature.args[0], out, place, eight.type)
+            builder.store(eight, target, align=1)
+        return context.get_dummy_value()
+
+    word = types.int64
+    return types.void(out, word, values, word, word, word), generate
 
 
 @kernel_intrinsic

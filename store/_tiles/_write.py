@@ -26,13 +26,13 @@ from edges_archive.store._tiles._footer import (
 from edges_archive.store._tiles._pages import (
     PAGE_BYTES,
     SLACK_BYTES,
-    encode_spectrum,
+    encode_cycle,
 )
 
 BLOCK_CYCLES = 128
 # Spectra of more than 32,768 channels get fewer cycles to a block, so memory stays the same.
 _BLOCK_TILES = BLOCK_CYCLES * 16
-_BLOCK_BYTES = 3 * _BLOCK_TILES * PAGE_BYTES + (1 << 20)
+_BLOCK_BYTES = 3 * _BLOCK_TILES * PAGE_BYTES + SLACK_BYTES
 
 
 def _buffer() -> np.ndarray:
@@ -44,52 +44,54 @@ class _NewBlock:
     """The pages of consecutive cycles, each column of each row group in its own stretch."""
 
     def __init__(self, pages: np.ndarray, first_cycle: int, channels: int) -> None:
-        self.first_cycle, self.channels, self.cycles = first_cycle, channels, 0
+        self.first_cycle = first_cycle
+        self.channels = channels
+        self.cycles = 0
         tiles = tile_count(channels)
         self.capacity = min(BLOCK_CYCLES, _BLOCK_TILES // tiles)
         self._pages = pages
         self._starts = np.arange(3 * tiles).reshape(3, tiles) * self.capacity * PAGE_BYTES
-        self._ends = self._starts.copy()
+        self._results = np.zeros((3, 3, tiles), np.int64)
+        self._ends = self._results[:, 0]
+        self._ends[:] = self._starts
         self._entries = np.empty((self.capacity, 3, tiles), np.int64)
         self._body = np.zeros(PAGE_BYTES + SLACK_BYTES, np.uint8)
         self._work = np.zeros(3 * TILE_CHANNELS, np.int32)
 
     def add(self, spectra: Sequence[bytes]) -> int:
-        hashes = [
-            encode_spectrum(
-                np.frombuffer(packed, np.uint8), self._pages, ends, entries, self._body, self._work
-            )
-            for packed, ends, entries in zip(
-                spectra, self._ends, self._entries[self.cycles], strict=True
-            )
-        ]
+        """Encode a cycle, and return a hash of its values."""
+        source, load, noise = (np.frombuffer(packed, np.uint8) for packed in spectra)
+        encode_cycle(source, load, noise, self._pages, self._results, self._body, self._work)
+        self._entries[self.cycles] = self._results[:, 1]
         self.cycles += 1
-        digest = hashlib.sha256(np.array(hashes, "<i8").tobytes()).digest()
+        digest = hashlib.sha256(self._results[:, 2, 0].astype("<i8").tobytes()).digest()
         return int.from_bytes(digest[:8], "little", signed=True)
 
-    def assemble(self, out: np.ndarray) -> tuple[memoryview, str]:
-        """Lay the Parquet file out in a buffer, and return it with the hash of its end."""
-        at = 0
+    def assemble(self) -> tuple[list[disk.Buffer], str]:
+        """Return the pieces of the Parquet file in order, and the hash of its index and footer."""
+        pieces: list[disk.Buffer] = [MAGIC]
+        offset = len(MAGIC)
 
-        def put(data: bytes | np.ndarray) -> tuple[int, int]:
-            nonlocal at
-            out[at : at + len(data)] = np.frombuffer(data, np.uint8)
-            at += len(data)
-            return at - len(data), len(data)
+        def put(data: disk.Buffer, values: int, bounds: tuple[int, int] | None = None) -> Chunk:
+            nonlocal offset
+            chunk = Chunk(offset, len(data), values, bounds)
+            pieces.append(data)
+            offset += len(data)
+            return chunk
 
-        put(MAGIC)
         numbers = range(self.first_cycle, self.first_cycle + self.cycles)
         cycle_page = plain_page(numbers)
         groups = []
         for tile, first in enumerate(range(0, self.channels, TILE_CHANNELS)):
-            values = self.cycles * min(TILE_CHANNELS, self.channels - first)
             chunks = [
-                Chunk(*put(cycle_page), self.cycles, (numbers[0], numbers[-1])),
-                Chunk(*put(plain_page([first] * self.cycles)), self.cycles, (first, first)),
+                put(cycle_page, self.cycles, bounds=(numbers[0], numbers[-1])),
+                put(plain_page([first] * self.cycles), self.cycles, bounds=(first, first)),
             ]
-            for start, end in zip(self._starts[:, tile], self._ends[:, tile], strict=True):
-                chunks.append(Chunk(*put(self._pages[start:end]), values))
+            values = self.cycles * min(TILE_CHANNELS, self.channels - first)
+            for start, stop in zip(self._starts[:, tile], self._ends[:, tile], strict=True):
+                chunks.append(put(self._pages[start:stop].data, values))
             groups.append(chunks)
+
         offsets = [[group[2 + position].offset for group in groups] for position in range(3)]
         end = (
             np.array(offsets, "<i8").tobytes()
@@ -97,14 +99,13 @@ class _NewBlock:
             + SHAPE.pack(self.first_cycle, self.cycles, self.channels)
             + footer(groups, self.cycles)
         )
-        put(end)
-        return out[:at].data, hashlib.sha256(end).hexdigest()
+        return [*pieces, end], hashlib.sha256(end).hexdigest()
 
 
 class TileWriter:
     """Takes a file's cycles in order. Blocks wait in scratch until ``finish`` names them.
 
-    With several threads, a full block is laid out, hashed and written while the next is encoded.
+    With several threads, a full block is hashed and written while the next is encoded.
     """
 
     def __init__(self, root: Path, threads: int = 1) -> None:
@@ -116,7 +117,6 @@ class TileWriter:
         self._written: list[tuple[Path, Blob]] = []
         # Reused, because touching fresh memory costs as much as filling it.
         self._pages = [_buffer() for _ in range(2 if threads > 1 else 1)]
-        self._file = _buffer()
 
     def __enter__(self) -> Self:
         return self
@@ -141,7 +141,7 @@ class TileWriter:
         """Move the blocks into the archive. They are part of it once a commit names them."""
         self._flush()
         self._queue.wait()
-        del self._pages, self._file
+        del self._pages
         blobs = []
         for scratch, blob in self._written:
             path = f"tables/{TILES.name}/{file_id}-{blob.sha256[:24]}.parquet"
@@ -157,16 +157,19 @@ class TileWriter:
             self._pages.reverse()  # the other is free: the queue runs at most one block behind
 
     def _write(self, scratch: Path, block: _NewBlock) -> None:
-        data, footer_sha256 = block.assemble(self._file)
+        pieces, footer_sha256 = block.assemble()
+        digest = hashlib.sha256()
+        for piece in pieces:
+            digest.update(piece)
         blob = Blob(
             table=TILES.name,
             path="",
-            sha256=hashlib.sha256(data).hexdigest(),
-            bytes=len(data),
+            sha256=digest.hexdigest(),
+            bytes=sum(map(len, pieces)),
             rows=block.cycles * tile_count(block.channels),
             first_cycle=block.first_cycle,
             n_cycles=block.cycles,
             footer_sha256=footer_sha256,
         )
-        disk.write_synced(scratch, data)
+        disk.write_synced(scratch, *pieces)
         self._written.append((scratch, blob))

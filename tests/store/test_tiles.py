@@ -256,7 +256,7 @@ def test_wrong_calls_are_refused(long, tmp_path):
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_failed_write_is_raised_and_leaves_nothing(tmp_path, monkeypatch, threads):
-    def full(path, data):
+    def full(path, data, *_):
         path.write_bytes(data[:10])
         raise OSError(28, "No space left on device")
 
