@@ -1,5 +1,6 @@
-"""The commands that keep an archive sound: verify, retract and clean."""
+"""The commands that keep an archive sound: verify, retract, clean and copy."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -31,7 +32,8 @@ def verify(
         found = open_archive(archive).verify(repair, workers=workers, progress=progress)
     print(found, flush=True)
     if not found.ok:
-        first, more = found.damaged[0], len(found.damaged) - 1
+        first = found.damaged[0]
+        more = len(found.damaged) - 1
         others = f" (and {more} more)" if more else ""
         raise DamageError(f"{archive}: {first.path} {first.cause}{others}; {first.remedy}")
 
@@ -44,7 +46,11 @@ def retract(
     reason: Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")],
     file: Annotated[
         list[str] | None,
-        typer.Option("--file", metavar="FILE", help="A file's name, path, file_id or sha256."),
+        typer.Option(
+            "--file",
+            metavar="FILE",
+            help="A file's name or path, or its file_id or sha256.",
+        ),
     ] = None,
     run: Annotated[
         list[str] | None,
@@ -61,6 +67,26 @@ def retract(
 def clean(
     archive: ArchivePath,
     delete: Annotated[bool, typer.Option("--delete", help="Free the space, for good.")] = False,
+    unnamed: Annotated[
+        bool,
+        typer.Option("--unnamed", help="Include raw data that no record names."),
+    ] = False,
 ) -> None:
     """Show the space that could be freed without touching any run or current file."""
-    print(open_archive(archive).clean(delete=delete))
+    print(open_archive(archive).clean(delete=delete, unnamed=unnamed))
+
+
+@app.command(epilog="Example: edges-archive copy my-archive /mnt/backup/my-archive")
+def copy(
+    archive: ArchivePath,
+    destination: Annotated[
+        Path, typer.Argument(metavar="DEST", help="A new or empty folder, or an earlier copy.")
+    ],
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Check only the sizes of files that are there already.")
+    ] = False,
+) -> None:
+    """Make a second copy, or bring one up to date, checking every file."""
+    with progress_bar() as progress:
+        copied = open_archive(archive).copy(destination, quick=quick, progress=progress)
+    print(copied)
