@@ -39,7 +39,7 @@ def fitted_rows(model: LinearModel, freq_mhz: Floats, data: Floats, weights: Flo
     """Return each row's fit, or NaN for a row whose usable channels cannot fix the model."""
     rows, weight = np.atleast_2d(data, weights)
     fitted = np.full(rows.shape, np.nan)
-    enough = np.count_nonzero(weight, axis=1) >= model.terms
+    enough = np.count_nonzero(weight, axis=1) >= model.n_terms
     try:
         fitted[enough] = model.fit(freq_mhz, rows[enough], weight[enough]).fitted
     except ValueError:

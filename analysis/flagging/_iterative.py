@@ -83,7 +83,7 @@ def plan_passes(
 
 
 def _channels_needed(settings: _Pass) -> int:
-    return max(2 * one.model.terms if one.model else 1 for one in settings[:2])
+    return max(2 * one.model.n_terms if one.model else 1 for one in settings[:2])
 
 
 def _settle(

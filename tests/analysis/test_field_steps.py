@@ -161,12 +161,11 @@ def test_flags_from_another_pipeline(tmp_path):
     assert np.argwhere(flagged).tolist() == [[0, 0], [0, 127], [1, 0]]
 
 
-def test_a_flag_table_for_the_other_step_is_refused(tmp_path):
+def test_a_table_of_channels_rejects_no_night(tmp_path):
     path = tmp_path / "flags.csv"
     path.write_text("freq_mhz,flagged\n70,1\n")
     tables = [Ingested(files_of(tmp_path, path), path)]
-    with pytest.raises(RecipeError, match="has a frequency; use imported_channel_flags"):
-        steps.imported_flags(nights(), tables)
+    assert rejected(steps.imported_flags(nights(), tables)) == []
 
 
 def test_weather_readings_are_the_nearest_and_are_averaged(data, tmp_path):

@@ -1,164 +1,246 @@
-"""Computing a graph's missing products, and handing them over in batches."""
+"""Computing a graph's missing products, and handing them over to be committed in batches."""
 
 import contextlib
 import dataclasses
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from edges_archive.analysis._basics import band_slice
-from edges_archive.analysis.pipeline._definition import SELECT
-from edges_archive.analysis.pipeline._execution.worker import perform
-from edges_archive.analysis.pipeline._execution.worker_context import Bench, blaming
-from edges_archive.analysis.pipeline._planning import Graph, Group, Stage
-from edges_archive.analysis.pipeline._results import refuse_if_emptied
+from edges_archive.analysis import Facts
+from edges_archive.analysis._basics import Floats, band_slice
+from edges_archive.analysis.pipeline._definition import SELECT, Settings
+from edges_archive.analysis.pipeline._execution.errors import naming_step
+from edges_archive.analysis.pipeline._execution.worker import GroupTask, make_products, run_task
+from edges_archive.analysis.pipeline._execution.worker_context import WorkerContext
+from edges_archive.analysis.pipeline._planning import Graph, JobGroup, StepJob
+from edges_archive.analysis.pipeline._results import (
+    facts_by_step,
+    facts_from_lineage,
+    refuse_if_emptied,
+)
 from edges_archive.store._files import Columns
-from edges_archive.store._journal import Bindings, Product, State, StepRecord
+from edges_archive.store._journal import Entry, Product, Reading, State, StepRecord
 from edges_archive.store._support import Progress, run_tasks, single_threaded
 
 _SECONDS_BETWEEN_SAVES = 2.0
 # Below this many nights, steps after the average take less time than starting a process.
 _FEW_NIGHTS = 30
+# How many of a step's earlier products for a night are offered to a worker for reuse.
+_MOST_EARLIER = 8
 
 
-class Runner:
-    """Computes products that are not among ``known``, and passes them to ``save``."""
+@dataclass(frozen=True)
+class WorkOptions:
+    """Where nights are computed: in local processes, or on the Dask cluster at ``scheduler``."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: Progress | None = None
+
+
+class Scheduler:
+    """Computes the products that an archive lacks, and passes them to ``commit``.
+
+    With an ``output_root`` it uses nothing that the archive has computed, and writes there.
+    """
 
     def __init__(
         self,
         root: Path,
         state: State,
-        known: Iterable[Product],
+        options: WorkOptions,
         *,
-        out: Path | None = None,
-        save: Callable[[list[Product], list[StepRecord]], None] | None = None,
-        workers: int | None = None,
-        scheduler: str | None = None,
-        progress: Progress | None = None,
+        output_root: Path | None = None,
+        commit: Callable[[list[Entry]], None] | None = None,
     ) -> None:
-        self.root, self.out, self.state = root, out or root, state
-        self.workers, self.scheduler, self.progress = workers, scheduler, progress
+        self.root = root
+        self.state = state
+        self.output_root = output_root or root
+        # Every product met so far that needs no computing.
         self.products: dict[str, Product] = {}
+        # The ids of those that were made here.
         self.made: set[str] = set()
-        self._by_night: dict[str | None, dict[str, list[Product]]] = defaultdict(dict)
-        self._save, self._saved_at = save, time.monotonic()
+        self._options = options
+        self._reuses_archive = output_root is None
+        self._commit = commit
+        self._saved_at = time.monotonic()
         self._unsaved: list[Product] = []
         self._records: dict[str, StepRecord] = {}
+        # By step id and night: what was made here, by work key, which the state may not have yet.
+        self._new_work: dict[tuple[str, str | None], dict[str, Product]] = {}
+        self._facts_graph: Graph | None = None
+        self._facts: dict[str, Facts] = {}
         self._cache: dict[str, Columns] = {}
-        self._learn(known)
 
     def compute(self, graph: Graph) -> None:
         """Make every product of a graph."""
-        self._records |= {job.record.step_id: job.record for job in graph.jobs()}
-        self._here(graph, graph.once)
+        if self._reuses_archive:
+            needed = {job.product_id for job in graph.jobs()} | set(graph.borrowed_products())
+            self.products |= self.state.find_products(needed.difference(self.products))
+        self._compute_here(graph, graph.once)
         pending = [group for group in graph.nights if self._missing(group)]
         if graph.plan.recipe.source == "integrations":
-            self._spread(graph, pending)
+            self._compute_in_workers(graph, pending)
         else:
             for group in pending:
-                self._here(graph, group)
-        refuse_if_emptied(graph, graph.nights, self.products)
-        self._here(graph, graph.across)
+                self._compute_here(graph, group)
+        refuse_if_emptied(graph, self.products)
+        self._compute_here(graph, graph.across)
 
-    def flush(self) -> None:
-        """Save what is finished."""
-        if self._unsaved and self._save:
-            self._save(*self.take_unsaved())
+    def save(self) -> None:
+        """Commit what is finished."""
+        if self._unsaved and self._commit:
+            self._commit(self.take_unsaved())
         self._saved_at = time.monotonic()
 
-    def take_unsaved(self) -> tuple[list[Product], list[StepRecord]]:
-        """Return the products made since the last save, and their steps, to be saved."""
+    def take_unsaved(self) -> list[Entry]:
+        """Return the journal entries for the products made since the last save."""
         products, self._unsaved = self._unsaved, []
-        return products, [self._records[i] for i in dict.fromkeys(p.step_id for p in products)]
+        step_ids = dict.fromkeys(product.step_id for product in products)
+        records = [self._records[one] for one in step_ids if one not in self.state.steps]
+        return [*records, *products]
 
-    def bench(self, graph: Graph, group: Group) -> Bench:
-        """Return what a group's jobs need, and no more, since it may go to another process."""
-        names = {job.record.name for job in group.jobs} - {SELECT}
-        files = {k: v for k, v in graph.bindings.files.items() if k.partition(".")[0] in names}
-        rows = {k: v for k, v in graph.bindings.rows.items() if k.partition(".")[0] in names}
-        found: list[Any] = [group.rows, *files.values(), *rows.values()]
-        readings = {o.reading_id: self.state.readings[o.reading_id] for many in found for o in many}
-        wanted = {item for job in group.jobs for item in (job.product_id, *job.inputs)}
-        return Bench(
-            self.root,
-            self.out,
-            Bindings(files=files, rows=rows),
-            readings,
-            {item: self.products[item] for item in wanted if item in self.products},
-            self._by_night[group.night],
-            wanted & self.made,
-            {key for key, reading in readings.items() if not self.state.is_whole(reading)},
+    def context(self, graph: Graph, group: JobGroup) -> WorkerContext:
+        """Return what a group's jobs need."""
+        wanted = {one for job in group.jobs for one in (job.product_id, *job.inputs)}
+        readings = self._readings_of(group)
+        return WorkerContext(
+            root=self.root,
+            output_root=self.output_root,
+            readings=readings,
+            products={one: self.products[one] for one in wanted if one in self.products},
+            earlier_work=self._earlier_work(self._missing(group)),
+            written_to_output=wanted & self.made,
+            absent_readings={key for key, one in readings.items() if not self.state.is_whole(one)},
+            facts=self._facts_of(graph, group),
         )
 
-    def _missing(self, group: Group) -> bool:
-        return any(job.product_id not in self.products for job in group.jobs)
+    def _missing(self, group: JobGroup) -> list[StepJob]:
+        return [job for job in group.jobs if job.product_id not in self.products]
 
-    def _here(self, graph: Graph, group: Group) -> None:
-        if self._missing(group):
-            bench = dataclasses.replace(self.bench(graph, group), cache=self._cache)
-            try:
-                with single_threaded():
-                    perform((bench, group))
-            finally:
-                self._finish(bench.made)
+    def _readings_of(self, group: JobGroup) -> dict[str, Reading]:
+        reading_ids = [one.reading_id for one in group.rows]
+        for job in group.jobs:
+            reading_ids += [one.reading_id for files in job.raw.files.values() for one in files]
+            reading_ids += [one.reading_id for rows in job.raw.rows.values() for one in rows]
+        return {one: self.state.readings[one] for one in reading_ids}
 
-    def _spread(self, graph: Graph, groups: list[Group]) -> None:
-        reads_raw = any(
-            job.node and job.node.stage is Stage.CYCLES and job.product_id not in self.products
-            for group in groups
-            for job in group.jobs
-        )
-        workers = self.workers if reads_raw or len(groups) > _FEW_NIGHTS else 1
-        tasks = [(self.bench(graph, group), group) for group in groups]
-        results = run_tasks(_perform_and_forget, tasks, workers=workers, scheduler=self.scheduler)
-        checked = not graph.across.jobs
+    def _earlier_work(self, jobs: list[StepJob]) -> dict[str, list[Product]]:
+        """Return the products that these jobs are most likely to repeat, by work key."""
+        by_key: dict[str, list[Product]] = {}
+        if not self._reuses_archive:
+            return by_key
+        for job in jobs:
+            if job.node is None:
+                continue
+            if job.is_filter and job.is_on_cycles:
+                # Its measures serve under any threshold, and a threshold is part of a step's id.
+                earlier = self.state.products_with_work_key(
+                    job.values_key, job.night, _MOST_EARLIER
+                )
+                made_here = self._new_work.get((job.values_key, job.night), {})
+            else:
+                earlier = self.state.recent_work(job.record.step_id, job.night, _MOST_EARLIER)
+                made_here = self._new_work.get((job.record.step_id, job.night), {})
+            for product in (*earlier, *list(made_here.values())[-_MOST_EARLIER:]):
+                by_key.setdefault(product.work_key, []).append(product)
+        return by_key
+
+    def _facts_of(self, graph: Graph, group: JobGroup) -> dict[str, Facts]:
+        """Return the facts of the spectra that a group may read, by the id of their step."""
+        if self._facts_graph is not graph:
+            self._facts_graph = graph
+            self._facts = _facts_by_step_id(graph, self.state)
+        facts = dict(self._facts)
+        for one in group.run_nights:
+            product = self.state.products[one.product_id]
+            if product.step_id not in facts:
+                facts[product.step_id] = facts_from_lineage(self.state, product)
+        return facts
+
+    def _compute_here(self, graph: Graph, group: JobGroup) -> None:
+        if not self._missing(group):
+            return
+        context = dataclasses.replace(self.context(graph, group), cache=self._cache)
+        try:
+            with single_threaded():
+                make_products(context, group)
+        finally:
+            self._finish(group, context.made)
+
+    def _compute_in_workers(self, graph: Graph, groups: list[JobGroup]) -> None:
+        if not groups:
+            return
+        reads_cycles = any(job.is_on_cycles for group in groups for job in self._missing(group))
+        workers = self._options.workers if reads_cycles or len(groups) > _FEW_NIGHTS else 1
+        tasks = [GroupTask(self.context(graph, group), group) for group in groups]
+        results = run_tasks(run_task, tasks, workers=workers, scheduler=self._options.scheduler)
+        is_checked = not graph.across.jobs
         with contextlib.closing(results):
             self._report(0, len(groups))
             for done, (position, products) in enumerate(results, 1):
-                self._finish(products)
+                self._finish(groups[position], products)
                 self._report(done, len(groups))
-                checked = checked or self._check_last_steps(graph, groups[position])
+                if not is_checked:
+                    is_checked = self._check_last_steps(graph, groups[position])
 
-    def _check_last_steps(self, graph: Graph, night: Group) -> bool:
-        """Once one night shows the channels, refuse bands and models that cannot fit them."""
-        ends = {job.product_id for job in night.jobs}.intersection(
-            item for job in graph.across.jobs for item in job.spectra
-        )
-        spectra = self.bench(graph, night).spectra(ends.pop()) if ends else None
+    def _check_last_steps(self, graph: Graph, night: JobGroup) -> bool:
+        """Once one night shows the channels, refuse bands and models that cannot fit them.
+
+        Return whether this night had spectra to check against.
+        """
+        averaged = {one for job in graph.across.jobs for one in job.spectra}
+        last = [job.product_id for job in night.jobs if job.product_id in averaged]
+        spectra = self.context(graph, night).spectra(last[0]) if last else None
         if spectra is None:
             return False
         for job in graph.across.jobs:
-            with blaming(job):
-                _check_against(job.node.settings if job.node else {}, spectra.freq_mhz)
+            with naming_step(job):
+                _check_against_channels(job.step_node.settings, spectra.freq_mhz)
         return True
 
     def _report(self, done: int, total: int) -> None:
-        if self.progress and total:
-            self.progress("nights", done, total)
+        if self._options.progress:
+            self._options.progress("nights", done, total)
 
-    def _finish(self, products: list[Product]) -> None:
-        self._learn(products)
-        self.made.update(product.product_id for product in products)
-        self._unsaved += products
-        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
-            self.flush()
-
-    def _learn(self, products: Iterable[Product]) -> None:
+    def _finish(self, group: JobGroup, products: Iterable[Product]) -> None:
+        self._records |= {job.record.step_id: job.record for job in group.jobs}
+        filters = {job.product_id for job in group.jobs if job.is_filter and job.is_on_cycles}
         for product in products:
             self.products[product.product_id] = product
-            # A file made elsewhere cannot stand in for another product of this archive.
-            if product.work_key and self.out == self.root:
-                self._by_night[product.night].setdefault(product.work_key, []).append(product)
+            self.made.add(product.product_id)
+            self._unsaved.append(product)
+            if product.product_id in filters:
+                of_night = self._new_work.setdefault((product.work_key, product.night), {})
+                of_night[product.product_id] = product
+            elif product.work_key:
+                of_night = self._new_work.setdefault((product.step_id, product.night), {})
+                of_night[product.work_key] = product
+        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+            self.save()
 
 
-def _perform_and_forget(task: tuple[Bench, Group]) -> list[Product]:
-    """Work on a copy of the bench, so that a finished night's tables do not stay in memory."""
-    return perform((dataclasses.replace(task[0], cache={}), task[1]))
+def stored_context(root: Path, state: State, graph: Graph, group: JobGroup) -> WorkerContext:
+    """Return the inputs and stored products of a group of a finished run, to read them."""
+    scheduler = Scheduler(root, state, WorkOptions())
+    wanted = {one for job in group.jobs for one in (job.product_id, *job.inputs)}
+    scheduler.products |= state.find_products(wanted)
+    return scheduler.context(graph, group)
 
 
-def _check_against(settings: dict[str, Any], freq_mhz: Any) -> None:
+def _facts_by_step_id(graph: Graph, state: State) -> dict[str, Facts]:
+    selected = [state.readings[one.reading_id] for one in graph.bindings.rows.get(SELECT, [])[:1]]
+    by_name = facts_by_step(graph.plan, selected)
+    facts = {}
+    for group in (*graph.nights[:1], graph.across):
+        for job in group.jobs:
+            if job.record.name in by_name:
+                facts[job.record.step_id] = by_name[job.record.name]
+    return facts
+
+
+def _check_against_channels(settings: Settings, freq_mhz: Floats) -> None:
     if settings.get("band_mhz") is not None:
         freq_mhz = freq_mhz[band_slice(freq_mhz, settings["band_mhz"])]
     for name, value in settings.items():

@@ -1,103 +1,139 @@
-"""Computing one group of jobs. This is what a worker does."""
+"""Making the missing products of one group of jobs. This is what a worker does."""
+
+import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
 
 from edges_archive.analysis import Spectra
 from edges_archive.analysis.pipeline._definition import Output
-from edges_archive.analysis.pipeline._execution.cycle_stage import (
-    CycleStage,
-    joined_asides,
-    with_flag_table,
+from edges_archive.analysis.pipeline._execution.borrowed_flags import with_borrowed
+from edges_archive.analysis.pipeline._execution.cycle_stage import CycleStage
+from edges_archive.analysis.pipeline._execution.errors import naming_step
+from edges_archive.analysis.pipeline._execution.outputs import (
+    joined_outputs,
+    survivor_counts,
+    with_channel_flags,
+    with_night_flags,
+    with_reasons,
 )
-from edges_archive.analysis.pipeline._execution.worker_context import Bench, blaming
-from edges_archive.analysis.pipeline._planning import Group, Job, Stage
-from edges_archive.analysis.pipeline._results import imported_spectra, row_labels
-from edges_archive.store._journal import Product
+from edges_archive.analysis.pipeline._execution.worker_context import StepArgument, WorkerContext
+from edges_archive.analysis.pipeline._planning import JobGroup, Stage, StepJob
+from edges_archive.analysis.pipeline._results import imported_spectra
+from edges_archive.store._journal import BoundNight, Product
 from edges_archive.store._support import make_id
 
 
-def perform(task: tuple[Bench, Group]) -> list[Product]:
-    """Return the group's products that the bench did not have."""
-    bench, group = task
-    jobs = group.jobs
+@dataclass(frozen=True)
+class GroupTask:
+    """The message to a worker: a group of jobs, with their inputs. It answers with products."""
+
+    context: WorkerContext
+    group: JobGroup
+
+
+def run_task(task: GroupTask) -> list[Product]:
+    """Do a task with a cache of its own, so that a finished night's tables leave memory."""
+    return make_products(dataclasses.replace(task.context, cache={}), task.group)
+
+
+def make_products(context: WorkerContext, group: JobGroup) -> list[Product]:
+    """Make and return the group's products that the context lacks."""
     if group.night:
-        on_cycles = [job for job in jobs if not job.node or job.node.stage is Stage.CYCLES]
-        CycleStage(bench, group, on_cycles).perform()
-    for job in jobs:
-        if job.product_id in bench.products:
+        CycleStage(context, group).make_products()
+    for job in group.jobs:
+        if context.has(job):
             continue
         if job.node:
-            _perform_job(bench, job)
-        else:
-            with blaming(job):
-                spectra = imported_spectra(bench.root, bench.readings, group.rows)
-            bench.keep(job, Output(spectra, notes={"rows": len(spectra)}))
-    return bench.made
+            _make_product(context, job)
+            continue
+        with naming_step(job):
+            if group.run_nights:
+                spectra = _nights_of_other_runs(context, group.run_nights)
+            else:
+                spectra = imported_spectra(context.root, context.readings, group.rows)
+        # A night of another run is several rows if it was binned in LST.
+        notes = {"rows": len(group.run_nights) or len(spectra)}
+        context.write(job, Output(spectra, notes=notes))
+    return context.made
 
 
-def _perform_job(bench: Bench, job: Job) -> None:
-    assert job.node
-    contents = [bench.content_key(product_id, spectra_only=True) for product_id in job.spectra]
-    contents += [name + bench.content_key(product_id) for name, product_id in job.roles.items()]
-    work_key = make_id(job.record.step_id, job.files_key, job.node.stage.name, *contents)
-    if bench.reuse(job, work_key):
+def _nights_of_other_runs(context: WorkerContext, nights: list[BoundNight]) -> Spectra:
+    blocks = []
+    for one in nights:
+        spectra = context.spectra(one.product_id)
+        assert spectra is not None
+        if context.products[one.product_id].night is None:
+            spectra = spectra.select(spectra.time_utc == np.datetime64(one.time_utc))
+        blocks.append(spectra)
+    return Spectra.join(blocks)
+
+
+def _make_product(context: WorkerContext, job: StepJob) -> None:
+    node = job.step_node
+    work_key = _work_key(context, job)
+    if context.reuse(job, work_key):
         return
-    if not job.node.step.takes_spectra:
-        bench.keep(job, _apply(bench, job, None), work_key)
+    if not node.step.takes_spectra:
+        with naming_step(job):
+            output = node.step.apply(node.name, context.arguments(job), node.settings)
+        context.write(job, with_channel_flags(output), work_key)
         return
-    blocks = [found for found in map(bench.spectra, job.spectra) if found is not None]
+    blocks = [block for block in map(context.spectra, job.spectra) if block is not None]
     if not blocks:
-        bench.keep(job, Output(), work_key)
+        context.write(job, Output(), work_key)
         return
-    with blaming(job):
+    with naming_step(job):
         spectra = Spectra.join(blocks) if len(blocks) > 1 else blocks[0]
-    if job.node.stage is Stage.NIGHT and not job.night:
-        output = _night_by_night(bench, job, spectra)
-    else:
-        output = _apply(bench, job, spectra)
+        arguments = context.arguments(job)
+        if node.stage is Stage.NIGHT and job.night is None:
+            output = _apply_night_by_night(context, job, spectra, arguments)
+        else:
+            output = _apply(context, job, spectra, arguments)
+    output = with_reasons(output, job, spectra, arguments)
     # Spectra that a step only looked at pass on to the next.
-    flow = spectra if output.spectra is None else output.spectra
-    notes = {**output.notes, **_survivors(flow)}
-    bench.keep(job, Output(flow, None, output.tables, notes, output.warnings), work_key)
+    if output.spectra is not None:
+        spectra = output.spectra
+    notes = {**output.notes, **survivor_counts(spectra)}
+    context.write(job, dataclasses.replace(output, spectra=spectra, notes=notes), work_key)
 
 
-def _apply(bench: Bench, job: Job, spectra: Spectra | None) -> Output:
-    assert job.node
-    node, first = job.node, [] if spectra is None else [spectra]
-    with blaming(job):
-        given = [iter(first)] if node.step.reduces else first
-        output = node.step.apply(node.name, [*given, *bench.arguments(job)], node.settings)
-    if not node.step.judge or output.spectra is None:
-        return with_flag_table(output)
-    flagged = output.spectra.flags[node.name][:, 0]
-    statistic = output.spectra.aux[f"{node.name}_statistic"]
-    table = {**row_labels(output.spectra), "statistic": statistic, "flagged": flagged}
-    notes = {"rows_flagged": int(flagged.sum()), "rows": len(flagged)}
-    return Output(output.spectra, tables={"night_flags": table}, notes=notes)
+def _work_key(context: WorkerContext, job: StepJob) -> str:
+    contents = [context.content_key(one, spectra_only=True) for one in job.spectra]
+    contents += [name + context.content_key(one) for name, one in job.roles.items()]
+    if job.verdicts_from is not None:
+        contents += ["from", *job.verdicts_from]
+    return make_id(job.record.step_id, job.raw.key, job.step_node.stage.name, *contents)
 
 
-def _night_by_night(bench: Bench, job: Job, spectra: Spectra) -> Output:
+def _apply(
+    context: WorkerContext, job: StepJob, spectra: Spectra, arguments: list[StepArgument]
+) -> Output:
+    node = job.step_node
+    first = iter([spectra]) if node.step.reduces else spectra
+    output = node.step.apply(node.name, [first, *arguments], node.settings)
+    if job.verdicts_from is not None:
+        output = with_borrowed(context, job, spectra, output)
+    if job.is_filter:
+        return with_night_flags(output, node.name)
+    return with_channel_flags(output)
+
+
+def _apply_night_by_night(
+    context: WorkerContext, job: StepJob, spectra: Spectra, arguments: list[StepArgument]
+) -> Output:
+    """Give a step each date alone, as it would get it if the nights were raw."""
+    step = job.step_node.step
+    if step.elementwise and not step.is_plugin:
+        # One call gives the same spectra. Only a step's own tables are made for each night.
+        output = _apply(context, job, spectra, arguments)
+        if set(output.tables) <= {"channel_flags"}:
+            return output
     nights = spectra.aux["night"]
-    parts = [spectra.select(nights == night) for night in np.unique(nights)]
-    outputs = [_apply(bench, job, part) for part in parts]
-    aside = joined_asides(outputs)
-    results = [p if o.spectra is None else o.spectra for p, o in zip(parts, outputs, strict=True)]
-    with blaming(job):
-        return Output(Spectra.join(results), None, aside.tables, aside.notes, aside.warnings)
-
-
-def _survivors(spectra: Spectra) -> dict[str, int]:
-    """Count what is left, for summaries and for saying which step left nothing."""
-    alive = ~spectra.flagged.all(axis=1)
-    counts = {"rows_left": int(alive.sum())}
-    nights = spectra.aux.get("night")
-    if nights is not None and not np.isnat(nights).any():
-        # Two imported nights can share a date; the LST bins of a raw night always do.
-        binned = "lst_bin_hours" in spectra.aux
-        counts |= {
-            "by_night": True,
-            "nights_left": len(set(nights[alive])) if binned else counts["rows_left"],
-        }
-    if "n_integrations" in spectra.aux:
-        counts["cycles_left"] = int(np.nansum(spectra.aux["n_integrations"][alive]))
-    return counts
+    outputs, results = [], []
+    for night in np.unique(nights):
+        part = spectra.select(nights == night)
+        output = _apply(context, job, part, arguments)
+        outputs.append(output)
+        results.append(part if output.spectra is None else output.spectra)
+    return dataclasses.replace(joined_outputs(outputs), spectra=Spectra.join(results))

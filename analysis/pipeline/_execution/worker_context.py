@@ -1,64 +1,85 @@
-"""A worker's bench: the inputs that its jobs may read, and the products that they make."""
+"""What a worker is given for one group of jobs, and the products that it has made so far."""
 
-import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from edges_archive.analysis import Spectra
+from edges_archive.analysis import Facts, Spectra
+from edges_archive.analysis._basics import Times
 from edges_archive.analysis.pipeline import _definition, _results
-from edges_archive.analysis.pipeline._definition import Cycles, File, Output, Tables
-from edges_archive.analysis.pipeline._planning import Job
+from edges_archive.analysis.pipeline._definition import Cycles, File, Input, Output, Tables
+from edges_archive.analysis.pipeline._execution.errors import naming_step
+from edges_archive.analysis.pipeline._planning import StepJob
+from edges_archive.analysis.pipeline.steps._flagging import FlagMark, mark_of
 from edges_archive.catalog import dictionary, unpack_rows
 from edges_archive.store._files import Columns, read_table, to_arrow, to_columns, write_table
-from edges_archive.store._journal import Bindings, Blob, BoundRows, Product, Reading
-from edges_archive.store._support import ArchiveError, RecipeError, make_id, one_line
+from edges_archive.store._journal import Blob, BoundFlag, BoundRows, Product, Reading
+from edges_archive.store._support import ArchiveError, make_id
 from edges_archive.store._tables import TABLES
 
 SPECTRA = "float_spectra"
 
+StepArgument = Spectra | Tables | Cycles | File | list[File] | list[FlagMark] | None
+
 
 @dataclass
-class Bench:
-    """Inputs are under ``root``. New files go under ``out``, where those of ``moved`` are too.
+class WorkerContext:
+    """The inputs of one group of jobs. It holds no more than that, as it may be sent to a worker.
 
-    ``products`` are those that need no computing. ``equivalents`` are earlier ones by work key.
+    A work key stands for the content of a job's inputs, where a product's id stands for their
+    history. A job need not be done if an earlier product has its work key.
     """
 
     root: Path
-    out: Path
-    bindings: Bindings
+    # Where new files go. For ``reproduce`` this is a temporary folder, and not the archive.
+    output_root: Path
     readings: dict[str, Reading]
+    # The products that need no computing, by id.
     products: dict[str, Product]
-    equivalents: dict[str, list[Product]] = field(default_factory=dict)
-    moved: set[str] = field(default_factory=set)
+    # Earlier products that may spare some work, by work key, oldest first.
+    earlier_work: dict[str, list[Product]] = field(default_factory=dict)
+    # The ids of the products whose files are under ``output_root``.
+    written_to_output: set[str] = field(default_factory=set)
+    # The readings whose spectra a release lists by hash only.
     absent_readings: set[str] = field(default_factory=set)
+    # By step id: what its spectra are, for files of format 1, which do not say.
+    facts: dict[str, Facts] = field(default_factory=dict)
     made: list[Product] = field(default_factory=list)
-    # Tables that were checked or written by this process, by hash.
+    # Tables that this process has checked or written, by hash.
     cache: dict[str, Columns] = field(default_factory=dict)
     # The selected and the kept cycles of the night in hand, by the step that gives them.
     night_cycles: dict[str, Spectra] = field(default_factory=dict)
 
+    def has(self, job: StepJob) -> bool:
+        """Say whether a job's product exists."""
+        return job.product_id in self.products
+
     def columns(self, product: Product, blob: Blob) -> Columns:
         """Return one of a product's tables."""
         if blob.sha256 not in self.cache:
-            root = self.out if product.product_id in self.moved else self.root
-            self.cache[blob.sha256] = _frozen(to_columns(read_table(root, blob)))
+            root = self.output_root if product.product_id in self.written_to_output else self.root
+            self.cache[blob.sha256] = _read_only(to_columns(read_table(root, blob)))
         return self.cache[blob.sha256]
 
     def tables(self, product: Product) -> Tables:
         """Return a product's tables, other than its spectra."""
-        return {b.table: self.columns(product, b) for b in product.blobs if b.table != SPECTRA}
+        return {
+            blob.table: self.columns(product, blob)
+            for blob in product.blobs
+            if blob.table != SPECTRA
+        }
 
     def spectra(self, product_id: str) -> Spectra | None:
         """Return the spectra that leave a step, or None if none are left."""
         product = self.products[product_id]
-        blobs = [blob for blob in product.blobs if blob.table == SPECTRA]
-        return _results.decode(self.columns(product, blobs[0])) if blobs else None
+        for blob in product.blobs:
+            if blob.table == SPECTRA:
+                columns = self.columns(product, blob)
+                return _results.decode(columns, self.facts.get(product.step_id))
+        return None
 
     def content_key(self, product_id: str, spectra_only: bool = False) -> str:
         """Stand for what a product holds, however it came about."""
@@ -67,69 +88,62 @@ class Bench:
             return product_id
         if "kept_key" in product.notes:
             return str(product.notes["kept_key"])
-        return make_id(*(b.sha256 for b in product.blobs if b.table == SPECTRA or not spectra_only))
+        blobs = [blob for blob in product.blobs if blob.table == SPECTRA or not spectra_only]
+        return make_id(*(blob.sha256 for blob in blobs))
 
     def cycles(self, rows: list[BoundRows]) -> Cycles:
         """Return the cycles that a predicate matched."""
-        return Cycles(self.root, [(self.readings[r.reading_id], unpack_rows(r.mask)) for r in rows])
+        parts = [(self.readings[one.reading_id], unpack_rows(one.mask)) for one in rows]
+        return Cycles(self.root, parts)
 
-    def need_raw(self, rows: list[BoundRows]) -> None:
+    def require_raw_spectra(self, rows: list[BoundRows]) -> None:
         """Refuse to go on if a release left these cycles' spectra out."""
-        for reading_id in self.absent_readings.intersection(one.reading_id for one in rows):
-            raise ArchiveError(
-                f"this needs the raw spectra of file {self.readings[reading_id].file_id}, which "
-                "are listed by hash only; ingest it, or change only the steps after the average"
-            )
+        for one in rows:
+            if one.reading_id in self.absent_readings:
+                file_id = self.readings[one.reading_id].file_id
+                raise ArchiveError(
+                    f"this needs the raw spectra of file {file_id}, which are listed by hash "
+                    "only; ingest it, or change only the steps after the average"
+                )
 
-    def arguments(self, job: Job) -> list[Any]:
-        """Return a step's inputs, after its spectra."""
-        assert job.node
-        arguments: list[Any] = []
-        for spec in job.node.step.inputs[job.node.step.takes_spectra :]:
-            key = f"{job.node.name}.{spec.name}"
-            if job.node.roles.get(spec.name) in self.night_cycles:
-                arguments.append(self.night_cycles[job.node.roles[spec.name]])
-            elif spec.name in job.roles:
-                arguments.append(self.tables(self.products[job.roles[spec.name]]))
-            elif rows := self.bindings.rows.get(key):
-                self.need_raw(rows)
-                arguments.append(self.cycles(rows))
-            elif found := self.bindings.files.get(key):
-                files = [File(self.root, self.readings[one.reading_id], one) for one in found]
-                arguments.append(files if spec.kind == "files" else files[0])
-            else:
-                arguments.append(None)
-        return arguments
+    def arguments(self, job: StepJob) -> list[StepArgument]:
+        """Return a step's inputs, other than its spectra."""
+        step = job.step_node.step
+        specs = step.inputs[1:] if step.takes_spectra else step.inputs
+        return [self._argument(job, spec) for spec in specs]
 
-    def reuse(self, job: Job, work_key: str) -> bool:
-        """Give a job the result of an earlier one with the same work, if there is one."""
-        for twin in self.equivalents.get(work_key, [])[-1:]:
-            self.record(job, twin.blobs, work_key, twin.notes, twin.warnings)
-            return True
-        return False
+    def reuse(self, job: StepJob, work_key: str) -> bool:
+        """Give a job the result of an earlier one with the same work key. Say if there was one."""
+        if work_key not in self.earlier_work:
+            return False
+        earlier = self.earlier_work[work_key][-1]
+        self.record(job, earlier.blobs, work_key, earlier.notes, earlier.warnings)
+        return True
 
-    def keep(self, job: Job, output: Output, work_key: str = "") -> None:
-        """Write what a step returned."""
-        with blaming(job):
+    def write(self, job: StepJob, output: Output, work_key: str = "") -> None:
+        """Write what a step returned, and record its product."""
+        with naming_step(job):
             tables = dict(output.tables)
-            for name in tables.keys() & _reserved_names():
-                raise ValueError(f"it cannot write a table named {name!r}")
+            for name in tables:
+                if name in _reserved_names():
+                    raise ValueError(f"it cannot write a table named {name!r}")
             if output.spectra is not None and len(output.spectra):
                 tables[SPECTRA] = _results.encode(output.spectra)
-            blobs = [self._write(name, columns) for name, columns in tables.items()]
-            notes = _definition.canonical({k: _plain(v) for k, v in output.notes.items()})
+            blobs = [self.write_table(name, columns) for name, columns in tables.items()]
+            notes = {key: _plain(value) for key, value in output.notes.items()}
+            notes = _definition.canonical(notes)
         self.record(job, blobs, work_key, notes, list(dict.fromkeys(output.warnings)))
 
     def record(
         self,
-        job: Job,
+        job: StepJob,
         blobs: list[Blob],
         work_key: str,
-        notes: Mapping[str, Any],
+        notes: Mapping[str, object],
         warnings: list[str],
     ) -> None:
-        """Note a finished product."""
-        product = self.products[job.product_id] = Product(
+        """Note a finished product, whose files are written."""
+        product = Product(
             product_id=job.product_id,
             step_id=job.record.step_id,
             inputs=job.inputs,
@@ -139,65 +153,54 @@ class Bench:
             notes=dict(notes),
             warnings=warnings,
         )
+        self.products[job.product_id] = product
         self.made.append(product)
-        self.moved.add(job.product_id)
+        self.written_to_output.add(job.product_id)
 
-    def _write(self, name: str, columns: Mapping[str, Any]) -> Blob:
+    def write_table(self, name: str, columns: Mapping[str, object]) -> Blob:
+        """Write one table of a product."""
         table = to_arrow(name, columns)
-        blob = write_table(self.out, name, table)
+        blob = write_table(self.output_root, name, table)
         # The next step gets what it would read from disk, so a cached run equals a fresh one.
-        self.cache[blob.sha256] = _frozen(to_columns(table))
+        self.cache[blob.sha256] = _read_only(to_columns(table))
         return blob
 
+    def _argument(self, job: StepJob, spec: Input) -> StepArgument:
+        provider = job.step_node.roles.get(spec.name, "")
+        if provider in self.night_cycles:
+            return self.night_cycles[provider]
+        if spec.name in job.roles:
+            return self.tables(self.products[job.roles[spec.name]])
+        if rows := job.raw.rows.get(spec.name):
+            self.require_raw_spectra(rows)
+            return self.cycles(rows)
+        if found := job.raw.files.get(spec.name):
+            files = [File(self.root, self.readings[one.reading_id], one) for one in found]
+            return files if spec.kind == "files" else files[0]
+        if job.raw.flags:
+            return [mark_of(match.flag, self._times_of(match)) for match in job.raw.flags]
+        return None
 
-@contextlib.contextmanager
-def blaming(job: Job) -> Iterator[None]:
-    """Name the step and the night in a step's error."""
-    try:
-        yield
-    except (ArchiveError, OSError, MemoryError):
-        raise
-    except Exception as error:
-        is_plugin = job.node is not None and job.node.step.is_plugin
-        if not is_plugin and not isinstance(error, ValueError):
-            raise
-        kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
-        night = f", night {job.night}" if job.night else ""
-        raise RecipeError(f"step {job.record.name}{night}: {kind}{one_line(error)}") from error
-
-
-def stacked(parts: list[Mapping[str, Mapping[str, Any]]]) -> dict[str, Mapping[str, Any]]:
-    """Return the tables of several calls of one step, joined by name."""
-    import pyarrow as pa
-
-    joined: dict[str, Mapping[str, Any]] = {}
-    for name in dict.fromkeys(name for part in parts for name in part):
-        pieces = [to_arrow(name, part[name]) for part in parts if name in part]
-        table = pa.concat_tables(pieces, promote_options="permissive")
-        joined[name] = {key: table[key].combine_chunks() for key in table.column_names}
-    return joined
-
-
-def flag_rows(spectra: Spectra, flags: Any) -> dict[str, Any]:
-    """Return the rows of ``channel_flags`` for a mask."""
-    rows, channels = np.nonzero(flags)
-    labels = _results.row_labels(spectra)
-    if "n_integrations" not in spectra.aux:
-        labels |= {key: spectra.aux[key] for key in ("file_id", "cycle") if key in spectra.aux}
-    return {"freq_mhz": spectra.freq_mhz[channels], **{k: v[rows] for k, v in labels.items()}}
+    def _times_of(self, match: BoundFlag) -> Times:
+        if match.rows:
+            return self.cycles(match.rows).rows.time_utc
+        return np.array(match.times_utc, "datetime64[us]")
 
 
 @functools.cache
 def _reserved_names() -> set[str]:
+    """Return the names of the tables and views that no step may write."""
     results = {table.name for table in TABLES.values() if table.origin == "result"}
     return {*TABLES, *(view.name for view in dictionary())} - results
 
 
-def _frozen(columns: Columns) -> Columns:
+def _read_only(columns: Columns) -> Columns:
     for column in columns.values():
         column.flags.writeable = False
     return columns
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value

@@ -1,116 +1,244 @@
-"""Finding a plan's inputs in an archive."""
+"""Finding everything that a plan takes from an archive, before any work starts.
 
-import re
+The result is stored with the run, so repeating the run needs no SQL. A variation of a stored run
+keeps its parent's files, flags and calibrations, except those that it changes.
+"""
 
-from edges_archive.analysis.pipeline._definition import REGISTRY, SELECT, Input
-from edges_archive.analysis.pipeline._planning.plan import Node, Plan
-from edges_archive.catalog import Selector, literal, pack_rows, unpack_rows
-from edges_archive.store._journal import Bindings, BoundFile, BoundRows, State
-from edges_archive.store._support import SelectionError
+from dataclasses import dataclass, field
+from pathlib import Path
 
-_MOST_LISTED = 8
-_KIND = re.compile(r"kind = '\w+'(?!')")
+from edges_archive.analysis.pipeline._definition import SELECT, Recipe
+from edges_archive.analysis.pipeline._planning import flag_matching, seasons
+from edges_archive.analysis.pipeline._planning.listed_flags import (
+    BANDS_SUFFIX,
+    FlagTableCheck,
+    absent_night_warnings,
+)
+from edges_archive.analysis.pipeline._planning.other_runs import (
+    matching_run_nights,
+    select_run_nights,
+    verdict_products,
+)
+from edges_archive.analysis.pipeline._planning.plan import Plan
+from edges_archive.analysis.pipeline._planning.selected_data import SelectedData
+from edges_archive.analysis.pipeline._planning.selection import (
+    common_rows,
+    nothing_selected,
+    select_rows,
+)
+from edges_archive.analysis.pipeline._planning.step_inputs import BoundPlan, InputFinder
+from edges_archive.catalog import Selector
+from edges_archive.store._journal import Bindings, BoundFlag, Season, State
+from edges_archive.store._support import SelectionError, counted
+
+_TABLE_STEPS = ("imported_flags", "imported_channel_flags")
 
 
-def bind(
-    plan: Plan, state: State, selector: Selector, parent: tuple[Plan, Bindings] | None = None
-) -> Bindings:
-    """Resolve every predicate. A variation keeps its parent's inputs, unless it changed them."""
-    bound = Bindings(files={}, rows={}, products={})
-    old_nodes = {node.name: node for node in parent[0].nodes} if parent else {}
-    old = parent[1] if parent else Bindings()
-    if plan.recipe.source:
-        bound.rows[SELECT] = _selection(plan, selector, parent)
-    for node in plan.nodes:
-        was = old_nodes.get(node.name)
-        if node.from_run:
-            same = was and was.from_run == node.from_run
-            bound.products[node.name] = old.products[node.name] if same else _stored(node, state)
-        for spec in (spec for spec in node.step.inputs if spec.name in node.predicates):
-            key, where = f"{node.name}.{spec.name}", node.predicates[spec.name]
-            same = was and was.predicates.get(spec.name) == where
-            if spec.kind == "cycles":
-                known = old.rows.get(key) if same else None
-                bound.rows[key] = _cycles(key, spec, where, selector) if known is None else known
+@dataclass(frozen=True)
+class FoundInputs:
+    """A plan's inputs, and the doubts that came up in finding them."""
+
+    bindings: Bindings
+    warnings: list[str]
+
+
+@dataclass
+class _Selection:
+    """What a recipe selects, and what the flags in force match in it."""
+
+    data: SelectedData
+    is_inherited: bool
+    flags_in_force: list[BoundFlag] = field(default_factory=list)
+    flag_warnings: list[str] = field(default_factory=list)
+
+
+class Binder:
+    """Finds the inputs of plans in one state of an archive. A study's parts share its answers."""
+
+    def __init__(self, root: Path, state: State, selector: Selector) -> None:
+        self._root = root
+        self._state = state
+        self._selector = selector
+        self._finder = InputFinder(root, state, selector)
+        self._selections: dict[tuple[object, ...], _Selection] = {}
+
+    def bind(self, plan: Plan, name: str, parent: BoundPlan | None = None) -> FoundInputs:
+        """Find the inputs of a plan that is to be run under ``name``."""
+        if not plan.recipe.source:
+            return FoundInputs(self._finder.find(plan.nodes, parent), [])
+        selection = self._selection(plan.recipe, name, parent)
+        data = selection.data
+        # Flags and seasons belong to the parent's nights, so pass on only with those nights.
+        inherited = parent if selection.is_inherited else None
+        flags, warnings = self._flags(plan, selection, inherited)
+        choosers = self._finder.find(seasons.choosing_steps(plan), parent)
+        if inherited and _same_choosers(plan, inherited):
+            chosen = seasons.inherit_seasons(plan, data, inherited)
+        else:
+            chosen = seasons.choose_seasons(plan, data, choosers)
+        if chosen.left_out and not chosen.seasons:
+            first = chosen.left_out[0]
+            raise SelectionError(f"no night can be calibrated; for {first.night}, {first.reason}")
+        if chosen.seasons:
+            inputs = self._season_inputs(plan, chosen.seasons, parent)
+            inputs.files.update(choosers.files)
+        else:
+            inputs = self._finder.find(plan.nodes, _first_season(parent))
+        warnings += chosen.warnings
+        warnings += absent_night_warnings(plan, data)
+        warnings += _check_flag_tables(plan, data, inputs)
+        selected_rows = {SELECT: data.rows} if data.rows else {}
+        bindings = Bindings(
+            files=inputs.files,
+            rows=selected_rows | inputs.rows,
+            products=inputs.products,
+            flags=flags,
+            seasons=chosen.seasons,
+            left_out=chosen.left_out,
+            run_nights=data.run_nights,
+            flags_from=self._borrowed_verdicts(plan, parent),
+        )
+        return FoundInputs(bindings, warnings)
+
+    def _selection(self, recipe: Recipe, name: str, parent: BoundPlan | None) -> _Selection:
+        key = (id(parent), recipe.source, *recipe.where)
+        if key not in self._selections:
+            further_cuts = _further_cuts(recipe, parent)
+            if parent and further_cuts is not None:
+                selected = self._narrowed(recipe, parent.bindings, further_cuts)
             else:
-                files = old.files.get(key) if same else None
-                bound.files[key] = _files(key, spec, where, selector) if files is None else files
-    return bound
+                selected = self._selected(recipe, name)
+            if not selected.rows.get(SELECT) and not selected.run_nights:
+                raise nothing_selected(self._selector, recipe)
+            data = SelectedData(self._root, self._state, selected)
+            matcher = flag_matching.FlagMatcher(data, self._selector)
+            flags = matcher.match_all(self._state.flags.values())
+            is_inherited = further_cuts is not None
+            self._selections[key] = _Selection(data, is_inherited, flags, matcher.warnings)
+        return self._selections[key]
 
+    def _selected(self, recipe: Recipe, name: str) -> Bindings:
+        if recipe.source == "run_nights":
+            nights = select_run_nights(self._root, self._state, self._selector, recipe.where, name)
+            return Bindings(run_nights=nights)
+        return Bindings(rows={SELECT: select_rows(self._root, self._state, self._selector, recipe)})
 
-def _selection(
-    plan: Plan, selector: Selector, parent: tuple[Plan, Bindings] | None
-) -> list[BoundRows]:
-    source, where = plan.recipe.source or "", plan.recipe.where
-    before = parent[0].recipe.where if parent and parent[0].recipe.source == source else None
-    if parent and before is not None and where[: len(before)] == before:
-        rows = parent[1].rows[SELECT]
-        if cuts := where[len(before) :]:
-            rows = _both(rows, selector.rows(source, cuts, "the selection"))
-    else:
-        rows = selector.rows(source, where, "the selection", to_average=True)
-    if not rows:
-        raise SelectionError(f"nothing is selected: {selector.why_empty(source, where)}")
-    return rows
-
-
-def _both(first: list[BoundRows], second: list[BoundRows]) -> list[BoundRows]:
-    masks = {(rows.reading_id, rows.night): rows.mask for rows in second}
-    both = []
-    for rows in first:
-        other = unpack_rows(masks.get((rows.reading_id, rows.night), ""))
-        if common := {*unpack_rows(rows.mask).tolist()}.intersection(other.tolist()):
-            both.append(
-                BoundRows(reading_id=rows.reading_id, night=rows.night, mask=pack_rows(common))
+    def _narrowed(self, recipe: Recipe, old: Bindings, cuts: list[str]) -> Bindings:
+        """Return what the parent selected, less what the further cuts remove."""
+        if not cuts:
+            return old
+        if recipe.source == "run_nights":
+            passing = {(n.run, n.time_utc) for n in matching_run_nights(self._selector, cuts)}
+            return Bindings(
+                run_nights=[n for n in old.run_nights if (n.run, n.time_utc) in passing]
             )
-    return both
+        passing_rows = self._selector.rows(recipe.source or "", cuts, "the selection")
+        return Bindings(rows={SELECT: common_rows(old.rows[SELECT], passing_rows)})
+
+    def _flags(
+        self, plan: Plan, selection: _Selection, parent: BoundPlan | None
+    ) -> tuple[list[BoundFlag], list[str]]:
+        """Return the manual flags that the plan applies, with what they match."""
+        in_force = selection.flags_in_force
+        nodes = [node for node in plan.nodes if node.step.name == "manual_flags"]
+        if not nodes:
+            cure = "add the step [manual_flags] before the others to apply them"
+            if any(table["step"] == "manual_flags" for table in plan.recipe.steps.values()):
+                cure = "the step manual_flags is skipped"
+            return [], _ignored_flags_warning(in_force, cure)
+        if parent and any(node.step.name == "manual_flags" for node in parent.plan.nodes):
+            flags = [flag_matching.narrowed(one, selection.data) for one in parent.bindings.flags]
+            applied = {one.flag.flag_id for one in flags}
+            newer = [one for one in in_force if one.flag.flag_id not in applied]
+            cure = "a variation keeps the flags of the run that it varies, so run that again first"
+            return [one for one in flags if one.nights], _ignored_flags_warning(newer, cure)
+        flags = list(in_force)
+        if nodes[0].flags_from:
+            theirs = self._state.find_run(nodes[0].flags_from).bindings.flags
+            withdrawn = [one.flag for one in theirs if one.flag.flag_id not in self._state.flags]
+            flags += flag_matching.FlagMatcher(selection.data, self._selector).match_all(withdrawn)
+        warnings = list(selection.flag_warnings)
+        if not any(node.step.name == "gather" for node in plan.nodes):
+            for position, match in enumerate(flags):
+                flags[position], doubts = flag_matching.widened(match, selection.data)
+                warnings += doubts
+        return flags, warnings
+
+    def _season_inputs(
+        self, plan: Plan, chosen: list[Season], parent: BoundPlan | None
+    ) -> Bindings:
+        inputs = Bindings(files={}, rows={}, products={})
+        for number, season in enumerate(chosen):
+            nodes = seasons.season_plan(plan, season).nodes
+            found = self._finder.find(nodes, _season_of(parent, season.nights[0]))
+            inputs.files.update({f"{key}@{number}": one for key, one in found.files.items()})
+            inputs.rows.update({f"{key}@{number}": one for key, one in found.rows.items()})
+            inputs.products.update({f"{key}@{number}": one for key, one in found.products.items()})
+        return inputs
+
+    def _borrowed_verdicts(self, plan: Plan, parent: BoundPlan | None) -> dict[str, list[str]]:
+        borrowed = {}
+        for node in plan.nodes:
+            if not node.flags_from or node.step.name == "manual_flags":
+                continue
+            old_node = parent.node(node.name) if parent else None
+            if parent and old_node and old_node.flags_from == node.flags_from:
+                borrowed[node.name] = parent.bindings.flags_from[node.name]
+            else:
+                borrowed[node.name] = verdict_products(self._state, node)
+        return borrowed
 
 
-def _cycles(key: str, spec: Input, where: str, selector: Selector) -> list[BoundRows]:
-    rows = selector.rows("integrations", [where], key)
-    if not rows and not spec.optional:
-        raise SelectionError(
-            f"{key} finds no cycles: {selector.why_empty('integrations', [where])}; ingest them, "
-            f'or choose with --set {key}="SQL over integrations"'
-        )
-    return rows
+def _further_cuts(recipe: Recipe, parent: BoundPlan | None) -> list[str] | None:
+    """Return the cuts that a variation adds to its parent's selection. None if it has its own."""
+    if parent is None or parent.plan.recipe.source != recipe.source:
+        return None
+    old_cuts = parent.plan.recipe.where
+    if recipe.where[: len(old_cuts)] != old_cuts:
+        return None
+    return recipe.where[len(old_cuts) :]
 
 
-def _files(key: str, spec: Input, where: str, selector: Selector) -> list[BoundFile]:
-    found = selector.files(where, key)
-    if not found and not spec.optional:
-        near = selector.files(kind[0], key) if (kind := _KIND.match(where)) else []
-        others = f" among {_listed(near)}" if near else ""
-        raise SelectionError(
-            f'{key} finds no file where "{" ".join(where.split())}"; ingest one, or choose{others} '
-            f"with --set {key}=\"path = '...'\""
-        )
-    if spec.kind == "files":
-        return found
-    if len({file.reading_id for file in found}) > 1:
-        unique = len({file.path for file in found}) == len(found)
-        choice = f"path = {literal(found[0].path)}" if unique else "file_id = '...'"
-        raise SelectionError(
-            f"{key} needs one file, and finds {len(found)}: {_listed(found)}; choose with "
-            f'--set {key}="{choice}"'
-        )
-    return found[:1]
+def _same_choosers(plan: Plan, parent: BoundPlan) -> bool:
+    ours = [(node.record, node.predicates) for node in seasons.choosing_steps(plan)]
+    theirs = [(node.record, node.predicates) for node in seasons.choosing_steps(parent.plan)]
+    return ours == theirs
 
 
-def _listed(files: list[BoundFile]) -> str:
-    more = f" and {len(files) - _MOST_LISTED} more" if len(files) > _MOST_LISTED else ""
-    return ", ".join(file.path for file in files[:_MOST_LISTED]) + more
+def _season_of(parent: BoundPlan | None, night: str) -> BoundPlan | None:
+    """Return the plan and inputs with which a parent run made a night."""
+    if parent is None or not parent.bindings.seasons:
+        return parent
+    for number, season in enumerate(parent.bindings.seasons):
+        if night in season.nights:
+            plan = seasons.season_plan(parent.plan, season)
+            return BoundPlan(plan, seasons.season_inputs(parent.bindings, number))
+    return None
 
 
-def _stored(node: Node, state: State) -> str:
-    """Return the product of another run that plays this step's role."""
-    run = state.find_run(node.from_run or "")
-    for step in reversed([step for step in run.steps if len(step.products) == 1]):
-        product = state.products[step.products[0]]
-        function = REGISTRY.get(state.steps[product.step_id].function)
-        # A plug-in that made it may not be loaded now; then its name has to do.
-        if (function.provides if function else step.name) == node.step.provides:
-            return product.product_id
-    raise SelectionError(
-        f"{node.name}.from_run: run {run.run}@{run.version} has no {node.step.provides}"
-    )
+def _first_season(parent: BoundPlan | None) -> BoundPlan | None:
+    if parent and parent.bindings.seasons:
+        return _season_of(parent, parent.bindings.seasons[0].nights[0])
+    return parent
+
+
+def _ignored_flags_warning(ignored: list[BoundFlag], cure: str) -> list[str]:
+    if not ignored:
+        return []
+    first = flag_matching.describe_flag(ignored[0].flag)
+    count = counted(len(ignored), "manual flag")
+    return [f"this run ignores {count} in force, such as {first}; {cure}"]
+
+
+def _check_flag_tables(plan: Plan, data: SelectedData, inputs: Bindings) -> list[str]:
+    """Warn of rows that no step applies. Tables with bands are given to a step for the bands."""
+    check = FlagTableCheck(plan, data)
+    for node in plan.nodes:
+        if node.step.name not in _TABLE_STEPS:
+            continue
+        for key, files in list(inputs.files.items()):
+            if key.partition("@")[0] == f"{node.name}.tables":
+                with_bands = check.band_tables(node, files)
+                if with_bands:
+                    inputs.files[node.name + BANDS_SUFFIX + key[len(node.name) :]] = with_bands
+    return check.warnings

@@ -30,7 +30,7 @@ class Choice:
     """
 
     label: str = ""
-    settings: Mapping[str, str] = field(default_factory=dict)
+    settings: Mapping[str, object] = field(default_factory=dict)
     reason: str = ""
 
 

@@ -1,3 +1,6 @@
+from .fit_summary import chi2_verdict as chi2_verdict
+from .fit_summary import fit_lines as fit_lines
+from .fit_summary import five_digits as five_digits
 from .imported_nights import imported_spectra as imported_spectra
 from .load_store import Wanted as Wanted
 from .load_store import cycle_chunks as cycle_chunks
@@ -8,11 +11,14 @@ from .load_store import run_tables as run_tables
 from .load_store import store_spectra as store_spectra
 from .repair import made_without_recipe as made_without_recipe
 from .repair import recompute as recompute
+from .reproduce import Comparison as Comparison
 from .reproduce import Reproduction as Reproduction
 from .reproduce import reproduce_run as reproduce_run
 from .spectra_table import decode as decode
 from .spectra_table import encode as encode
 from .spectra_table import row_labels as row_labels
+from .stored_facts import facts_by_step as facts_by_step
+from .stored_facts import facts_from_lineage as facts_from_lineage
 from .stored_run import StoredRun as StoredRun
 from .summary import RunSummary as RunSummary
 from .summary import fitted_values as fitted_values

@@ -8,8 +8,10 @@ from edges_archive.analysis import Spectra
 from edges_archive.analysis.pipeline._definition import SELECT, SELECTION
 from edges_archive.analysis.pipeline._execution import SPECTRA
 from edges_archive.analysis.pipeline._results import spectra_table
+from edges_archive.analysis.pipeline._results.stored_facts import facts_from_lineage
+from edges_archive.analysis.pipeline._results.summary import products_by_step
 from edges_archive.store._files import Columns, read_table, to_columns
-from edges_archive.store._journal import Product, Run, State
+from edges_archive.store._journal import Product, Run, State, label
 from edges_archive.store._support import SelectionError, suggest
 
 
@@ -17,9 +19,11 @@ class StoredRun:
     """One version of a run, with its products by step, in the order that they were made."""
 
     def __init__(self, root: Path, state: State, run: Run) -> None:
-        self.root, self.state, self.run = root, state, run
-        self.label = f"{run.run}@{run.version}"
-        self.steps = {s.name: [state.products[p] for p in s.products] for s in run.steps}
+        self.root = root
+        self.state = state
+        self.run = run
+        self.label = label(run)
+        self.steps = products_by_step(state, run)
 
     def products(self, step: str) -> list[Product]:
         """Return a step's products."""
@@ -49,16 +53,21 @@ class StoredRun:
 
     def spectra(self, step: str) -> Spectra:
         """Return the spectra that leave a step, all nights together."""
-        blocks = [spectra_table.decode(columns) for columns in self.tables(step, SPECTRA)]
-        if not blocks:
+        tables = self.tables(step, SPECTRA)
+        if not tables:
             others = suggest("", self.steps_with(SPECTRA))
             raise SelectionError(f"step {step} of run {self.label} stores no spectra; {others}")
+        facts = None
+        if any(spectra_table.FACTS not in columns for columns in tables):
+            facts = facts_from_lineage(self.state, self.steps[step][0])
+        blocks = [spectra_table.decode(columns, facts) for columns in tables]
         return Spectra.join(blocks) if len(blocks) > 1 else blocks[0]
 
     def final_step(self) -> str | None:
         """Return the step whose spectra are the run's result."""
         shown = [step.name for step in self.run.steps if "final_spectra" in step.views]
-        return next(reversed(shown or self.steps_with(SPECTRA)), None)
+        candidates = shown or self.steps_with(SPECTRA)
+        return candidates[-1] if candidates else None
 
     def nights_step(self) -> str | None:
         """Return the last step whose spectra are still night by night."""

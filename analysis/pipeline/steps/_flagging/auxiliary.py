@@ -1,24 +1,56 @@
-"""Filters that need no spectrum: auxiliary readings, and what is above the horizon."""
+"""Filters on the readings that come with a spectrum."""
 
-from collections.abc import Callable
-
-import numpy as np
-
-from edges_archive.analysis import Spectra, astrometry
+from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import Bools, Floats
-from edges_archive.analysis.pipeline import step
+from edges_archive.analysis.pipeline import Settings, step, warn
+from edges_archive.analysis.pipeline.steps._flagging.altitudes import galaxy as galaxy
+from edges_archive.analysis.pipeline.steps._flagging.altitudes import moon as moon
+from edges_archive.analysis.pipeline.steps._flagging.altitudes import sky_position as sky_position
+from edges_archive.analysis.pipeline.steps._flagging.altitudes import sun as sun
 from edges_archive.analysis.pipeline.steps._flagging.verdicts import within
-from edges_archive.analysis.pipeline.steps._spectra_parts import Settings, check_ranges
+from edges_archive.analysis.pipeline.steps._spectra_parts import check_ranges
 from edges_archive.store._support import suggest
+
+# These describe an average itself. Its other readings are the means of its cycles' readings.
+_OF_THE_AVERAGE = ("n_integrations", "n_nights", "lst_bin_hours", "lst_bin_width_hours")
 
 
 def _judge_adc(measure: Floats, *, threshold: float = 0.35) -> Bools:
     return measure > threshold
 
 
-@step(version="1", judge=_judge_adc, reads="none")
+def _check_adc(settings: Settings) -> None:
+    if settings["threshold"] > 1:
+        warn("threshold is a fraction of the ADC's full scale, so one above 1 rejects nothing")
+
+
+def _warn_of_mean(facts: Facts, settings: Settings) -> Facts:
+    reading = settings.get("reading", "adcmax")
+    is_own = reading in _OF_THE_AVERAGE or reading.endswith("_statistic")
+    if facts.rows == "average" and not is_own:
+        warn(
+            f"it judges each average by the mean of its cycles' {reading}, which hides the "
+            "extremes; to judge each cycle, put it before the average"
+        )
+    return facts
+
+
+@step(version="1", judge=_judge_adc, reads="none", check=_check_adc, changes=_warn_of_mean)
 def adc(spectra: Spectra) -> Floats:
-    """Keep cycles whose largest ADC sample, in any switch position, is at most `threshold`."""
+    """Keep cycles whose largest ADC sample, in any switch position, is not too high.
+
+    Parameters
+    ----------
+    spectra : Spectra
+        Raw cycles.
+    threshold : float
+        The largest sample to keep, as a fraction of the ADC's full scale.
+
+    Returns
+    -------
+    Spectra
+        The input, with the rejected rows flagged.
+    """
     return _reading(spectra, "adcmax")
 
 
@@ -28,12 +60,26 @@ def _check_limits(settings: Settings) -> None:
     check_ranges(settings)
 
 
-@step(version="1", judge=within, reads="none", check=_check_limits)
+@step(version="1", judge=within, reads="none", check=_check_limits, changes=_warn_of_mean)
 def aux_range(spectra: Spectra, *, reading: str) -> Floats:
-    """Keep spectra whose auxiliary `reading` is from `low` to `high`; a missing one is rejected.
+    """Keep spectra whose auxiliary reading is within a range. A missing reading is rejected.
 
-    Cycles come with adcmax, adcmin, data_drops, n_blocks, gha_hours, sun_alt_deg and
-    moon_alt_deg. A `weather` step adds more.
+    Parameters
+    ----------
+    spectra : Spectra
+        Cycles or averages.
+    reading : str
+        The reading's name. Cycles come with adcmax, adcmin, data_drops, n_blocks, gha_hours,
+        sun_alt_deg and moon_alt_deg. A `weather` step adds more.
+    low : float or None
+        The lowest value to keep, in the reading's own unit.
+    high : float or None
+        The highest value to keep, in the reading's own unit.
+
+    Returns
+    -------
+    Spectra
+        The input, with the rejected rows flagged.
     """
     return _reading(spectra, reading)
 
@@ -43,43 +89,3 @@ def _reading(spectra: Spectra, name: str) -> Floats:
     if name not in numeric:
         raise ValueError(f"the spectra have no reading {name!r}; {suggest(name, numeric)}")
     return spectra.aux[name].astype(float)
-
-
-def _judge_altitude(measure: Floats, *, low_deg: float = -90.0, high_deg: float = 0.0) -> Bools:
-    return within(measure, low=low_deg, high=high_deg)
-
-
-def _check_position(settings: Settings) -> None:
-    check_ranges(settings)
-    astrometry.alt_deg([], ra_deg=settings["ra_deg"], dec_deg=settings["dec_deg"])
-
-
-@step(version="1", judge=_judge_altitude, reads="none", check=check_ranges)
-def sun(spectra: Spectra) -> Floats:
-    """Keep spectra taken with the Sun's altitude from `low_deg` to `high_deg`."""
-    return _altitude(spectra, astrometry.sun_alt_deg)
-
-
-@step(version="1", judge=_judge_altitude, reads="none", check=check_ranges)
-def moon(spectra: Spectra) -> Floats:
-    """Keep spectra taken with the Moon's altitude from `low_deg` to `high_deg`."""
-    return _altitude(spectra, astrometry.moon_alt_deg)
-
-
-@step(version="1", judge=_judge_altitude, reads="none", check=check_ranges)
-def galaxy(spectra: Spectra) -> Floats:
-    """Keep spectra taken with the Galactic centre's altitude from `low_deg` to `high_deg`."""
-    ra_deg, dec_deg = astrometry.GALACTIC_CENTRE_DEG
-    return _altitude(spectra, astrometry.alt_deg, ra_deg=ra_deg, dec_deg=dec_deg)
-
-
-@step(version="1", judge=_judge_altitude, reads="none", check=_check_position)
-def sky_position(spectra: Spectra, *, ra_deg: float, dec_deg: float) -> Floats:
-    """Keep spectra taken with an ICRS position's altitude from `low_deg` to `high_deg`."""
-    return _altitude(spectra, astrometry.alt_deg, ra_deg=ra_deg, dec_deg=dec_deg)
-
-
-def _altitude(spectra: Spectra, compute: Callable[..., Floats], **position: float) -> Floats:
-    if np.isnat(spectra.time_utc).all() and not spectra.flagged.all():
-        raise ValueError("the spectra have no times")
-    return compute(spectra.time_utc, spectra.site, **position)

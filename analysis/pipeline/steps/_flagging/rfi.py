@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edges_archive.analysis import Spectra, flagging
+from edges_archive.analysis import Facts, Spectra, flagging
 from edges_archive.analysis._basics import Bools, Floats, read_only
 from edges_archive.analysis.averaging import Weighting, weights
 from edges_archive.analysis.flagging import (
@@ -14,18 +14,17 @@ from edges_archive.analysis.flagging import (
     plan_passes,
 )
 from edges_archive.analysis.models import LinearModel
-from edges_archive.analysis.pipeline import step
+from edges_archive.analysis.pipeline import Settings, step, warn
 from edges_archive.analysis.pipeline._definition import Output
 from edges_archive.analysis.pipeline._results import row_labels
 from edges_archive.analysis.pipeline.steps._spectra_parts import (
     Band,
-    Settings,
     all_flags,
     check_ranges,
     reading,
 )
 
-Watershed = tuple[tuple[float, int], ...]
+WatershedSetting = tuple[tuple[float, int], ...]
 
 _BASELINE = Smoother(B18_MODEL)
 _NOISE = Smoother(LinearModel("fourier", 5))
@@ -33,25 +32,47 @@ _NOISE = Smoother(LinearModel("fourier", 5))
 
 def _check_sliding(settings: Settings) -> None:
     check_sliding(
-        *(settings[key] for key in ("threshold", "half_width", "watershed", "max_passes"))
+        settings["threshold"], settings["half_width"], settings["watershed"], settings["max_passes"]
     )
 
 
-@step(version="1", check=_check_sliding)
+@step(version="1", check=_check_sliding, gives="flags")
 def sliding_rfi(
     spectra: Spectra,
     *,
     model: LinearModel = B18_MODEL,
     threshold: float = 2.5,
     half_width: int | None = None,
-    watershed: Watershed = B18_WATERSHED,
+    watershed: WatershedSetting = B18_WATERSHED,
     max_passes: int = 100,
     weighting: Weighting = "flagged_uniform",
 ) -> Output:
-    """Flag channels `threshold` sigma above a model, with sigma from a sliding window, as in B18.
+    """Flag channels that stand above a model, as in B18. Flags only accumulate.
 
-    `half_width` is in channels, by default a sixteenth of the band. For each `watershed` pair
-    [k, n], a channel above k times the threshold takes n more on each side. Flags only accumulate.
+    The noise is measured in a window that slides up the band.
+
+    Parameters
+    ----------
+    spectra : Spectra
+        Averages, as a rule.
+    model : LinearModel
+        The smooth model.
+    threshold : float
+        The height from which a channel is flagged, in standard deviations.
+    half_width : int or None
+        Half the window's width, in channels. By default a sixteenth of the band.
+    watershed : tuple of (float, int)
+        For each pair [k, n], a channel above k times the threshold takes n more channels on each
+        side.
+    max_passes : int
+        The most times that the model is fitted again.
+    weighting : str
+        How channels are weighted in the fit; see the page on averaging.
+
+    Returns
+    -------
+    Spectra
+        The input, with the interference flagged.
     """
     weight = _weights(spectra, weighting)
     flags = flagging.sliding_rfi(
@@ -64,16 +85,22 @@ def sliding_rfi(
         watershed=watershed,
         max_passes=max_passes,
     )
-    return _newly(spectra, flags, "too few channels were left for the model")
+    return _new_flags(spectra, flags, "too few channels were left for the model")
 
 
 def _check_iterative(settings: Settings) -> None:
     check_ranges(settings)
-    keys = ("baseline", "noise", "threshold", "first_thresholds", "watershed", "max_passes")
-    plan_passes(*(settings[key] for key in keys))
+    plan_passes(
+        settings["baseline"],
+        settings["noise"],
+        settings["threshold"],
+        settings["first_thresholds"],
+        settings["watershed"],
+        settings["max_passes"],
+    )
 
 
-@step(version="1", check=_check_iterative)
+@step(version="1", check=_check_iterative, gives="flags")
 def iterative_rfi(
     spectra: Spectra,
     *,
@@ -81,18 +108,42 @@ def iterative_rfi(
     noise: Smoother = _NOISE,
     threshold: float = 5.0,
     first_thresholds: tuple[float, ...] = (),
-    watershed: Watershed = (),
+    watershed: WatershedSetting = (),
     suspect_mhz: list[Band] | None = None,
     max_passes: int = 20,
     weighting: Weighting = "flagged_uniform",
 ) -> Output:
-    """Flag channels `threshold` sigma above a baseline, reconsidering every flag on each pass.
+    """Flag channels that stand above a baseline, reconsidering every flag on each pass.
 
-    `baseline` and `noise` are each { model = {...} } or { kernel = "gaussian", "box" or "median",
-    width = channels }, and may change from `start` terms or channels by `increment` a pass. The
-    first passes use `first_thresholds`. Bands in `suspect_mhz` are left out of the first pass's
-    estimates. For each `watershed` pair [k, n], a channel above k times the threshold takes n more
-    on each side.
+    A smoother is { model = {...} }, or { kernel = "gaussian", "box" or "median", width = N }.
+    It may change from `start` terms or channels by `increment` on each pass.
+
+    Parameters
+    ----------
+    spectra : Spectra
+        Averages, as a rule.
+    baseline : Smoother
+        What smooths the data.
+    noise : Smoother
+        What smooths the squared residuals.
+    threshold : float
+        The height from which a channel is flagged, in standard deviations.
+    first_thresholds : tuple of float
+        The thresholds of the first passes, in standard deviations.
+    watershed : tuple of (float, int)
+        For each pair [k, n], a channel above k times the threshold takes n more channels on each
+        side.
+    suspect_mhz : list of tuple of float or None
+        Bands to leave out of the first pass's estimates, in MHz.
+    max_passes : int
+        The most times that the model is fitted again.
+    weighting : str
+        How channels are weighted in the fit; see the page on averaging.
+
+    Returns
+    -------
+    Spectra
+        The input, with the interference flagged.
     """
     freq = spectra.freq_mhz
     suspect = np.zeros(len(freq), bool)
@@ -110,7 +161,16 @@ def iterative_rfi(
         suspect=suspect,
         max_passes=max_passes,
     )
-    return _newly(spectra, flags, "too few channels were left, or max_passes ran out")
+    return _new_flags(spectra, flags, "too few channels were left, or max_passes ran out")
+
+
+def _warn_if_averaged(facts: Facts, _: Settings) -> Facts:
+    if facts.rows == "average":
+        warn(
+            "it looks for interference from cycle to cycle, and these spectra are averages; put "
+            "it before the average, or use sliding_rfi or iterative_rfi"
+        )
+    return facts
 
 
 def _check_waterfall(settings: Settings) -> None:
@@ -118,7 +178,13 @@ def _check_waterfall(settings: Settings) -> None:
     check_waterfall(settings["threshold"], settings["durations"], settings["widths"])
 
 
-@step(version="1", reads=reading("band_mhz"), check=_check_waterfall)
+@step(
+    version="1",
+    reads=reading("band_mhz"),
+    check=_check_waterfall,
+    gives="flags",
+    changes=_warn_if_averaged,
+)
 def waterfall_rfi(
     spectra: Spectra,
     *,
@@ -128,11 +194,30 @@ def waterfall_rfi(
     durations: tuple[int, ...] = (4, 16, 128),
     widths: tuple[int, ...] = (4, 16),
 ) -> Output:
-    """Flag single values, and stretches in time or frequency, that are `threshold` sigma high.
+    """Flag single values, and stretches in time or frequency, that stand above a model.
 
-    It goes before the average, and sees up to 128 cycles at a time. `durations` are in cycles and
-    `widths` in channels. The result is cut to `band_mhz` and carries each cycle's model, so that
-    flags which differ between cycles do not bias their average.
+    It goes before the average, and sees up to 128 cycles at a time.
+
+    Parameters
+    ----------
+    spectra : Spectra
+        A night's cycles, after `dicke`.
+    band_mhz : tuple of float
+        The band to keep and search, in MHz.
+    model : LinearModel
+        The smooth model that is fitted to each cycle.
+    threshold : float
+        The height from which a value or a stretch's sum is flagged, in standard deviations.
+    durations : tuple of int
+        The lengths of the stretches in time, in cycles.
+    widths : tuple of int
+        The widths of the stretches in frequency, in channels.
+
+    Returns
+    -------
+    Spectra
+        The band, with its flags. It carries each cycle's model, so that flags which differ
+        between cycles do not bias their average.
     """
     spectra = spectra.select(band_mhz=band_mhz)
     flags, fitted = flagging.waterfall_rfi(
@@ -151,7 +236,8 @@ def _weights(spectra: Spectra, weighting: Weighting) -> Floats:
     return weights(spectra.data, spectra.nsamples, all_flags(spectra), weighting)
 
 
-def _newly(spectra: Spectra, flags: Bools, cause: str) -> Output:
+def _new_flags(spectra: Spectra, flags: Bools, cause: str) -> Output:
+    """Return the flags that the spectra lacked. Warn, with a cause, of a spectrum that is lost."""
     new = flags & ~spectra.flagged
     lost = row_labels(spectra)["night"][flags.all(axis=1) & new.any(axis=1)]
     return Output(

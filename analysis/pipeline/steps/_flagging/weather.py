@@ -5,11 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from edges_archive.analysis import Spectra
+from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import Floats, Times
-from edges_archive.analysis.pipeline import step
+from edges_archive.analysis.pipeline import Settings, step, warn
 from edges_archive.analysis.pipeline._definition import File
-from edges_archive.analysis.pipeline.steps._spectra_parts import Settings
 
 _LOGS = "kind IN ('weather', 'thermal_log', 'temperature_log')"
 _SUFFIXES = {"K": "_k", "%": "_percent", "percent": "_percent", "V": "_v", "A": "_a"}
@@ -20,14 +19,36 @@ def _check(settings: Settings) -> None:
         raise ValueError("max_gap_s must not be negative")
 
 
-@step(version="1", elementwise=True, check=_check)
+def _warn_if_averaged(facts: Facts, _: Settings) -> Facts:
+    if facts.rows == "average":
+        warn(
+            "it gives each average the readings at its one time stamp, though its cycles may span "
+            "many hours; for their mean, put it before the average"
+        )
+    return facts
+
+
+@step(version="1", elementwise=True, check=_check, changes=_warn_if_averaged)
 def weather(
     spectra: Spectra, logs: Annotated[list[File] | None, _LOGS], *, max_gap_s: float = 900.0
 ) -> Spectra:
     """Give each spectrum the nearest reading of every logged sensor, as an auxiliary reading.
 
-    The name is the sensor's with its unit, such as ambient_temperature_k. The value is NaN if no
-    reading is within `max_gap_s`. With no logs in the archive, nothing is added.
+    A reading is named after its sensor and unit, such as ambient_temperature_k.
+
+    Parameters
+    ----------
+    spectra : Spectra
+        Cycles, as a rule. An average then takes the mean of its cycles' readings.
+    logs : list of File or None
+        The weather and temperature logs. With none, nothing is added.
+    max_gap_s : float
+        How far from a spectrum its reading may be, in seconds. Beyond that the value is NaN.
+
+    Returns
+    -------
+    Spectra
+        The input, with the readings in ``aux``.
     """
     readings = {
         name: _nearest(times, values, spectra.time_utc, max_gap_s)
