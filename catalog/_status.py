@@ -1,19 +1,48 @@
 """What an archive holds, in a few lines."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from edges_archive.catalog._catalog import Catalog
-from edges_archive.store._journal import State
+from edges_archive.store._journal import RunHeader, State
 from edges_archive.store._support import aligned, counted, printable, size_text
+
+_CYCLES_SQL = """
+    SELECT
+        instrument,
+        source,
+        sum(n_integrations)::BIGINT,
+        count(DISTINCT night),
+        min(night),
+        max(night)
+    FROM internal.cycle_counts
+    GROUP BY instrument, source
+    ORDER BY instrument, source
+"""
+_CYCLES_HEADER = ("instrument", "source", "cycles", "nights", "first", "last")
 
 
 @dataclass(frozen=True)
 class Status:
-    """An archive's contents. Printing it gives what the command shows.
+    """What an archive holds. Printing it gives what the command shows.
 
-    ``files`` counts distinct contents by kind, and ``runs`` gives each run's latest version.
+    Attributes
+    ----------
+    commits : int
+        The number of commits.
+    files : mapping of str to int
+        The number of distinct current files of each kind.
+    raw_bytes : int
+        Their size as they were ingested.
+    stored_bytes : int
+        The size of all that is stored, results included.
+    n_integrations : int
+        The number of raw cycles, each counted once.
+    n_problems : int
+        The number of rows in the view ``problems``.
+    runs : mapping of str to int
+        The latest version of each run.
     """
 
     commits: int
@@ -34,46 +63,70 @@ class Status:
 def status_of(catalog: Catalog, state: State, title: str) -> Status:
     """Count what an archive holds."""
     kinds = Counter(reading.kind for reading in state.files.values())
-    raw = sum(reading.bytes for reading in state.files.values())
-    stored = sum(blob.bytes for blob in state.blobs().values())
-    problems = sum(b.rows for r in state.files.values() for b in r.blobs if b.table == "problems")
-    cycles = catalog.rows(
-        "SELECT instrument, source, count(*), count(DISTINCT night), min(night), max(night) "
-        "FROM internal.cycles GROUP BY ALL ORDER BY ALL"
-    )
-    runs = state.latest_runs()
-    parts = [
+    raw_bytes = sum(reading.bytes for reading in state.files.values())
+    stored_bytes = state.stored_bytes()
+    n_problems = sum(one.blob.rows for one in state.input_blobs("problems"))
+    latest = {header.run: header for header in state.run_headers()}
+
+    paragraphs = [
         f"{printable(title)}: {counted(state.sequence, 'commit')}, "
-        f"{counted(kinds.total(), 'file')} of {size_text(raw)}, {size_text(stored)} stored"
+        f"{counted(kinds.total(), 'file')} of {size_text(raw_bytes)}, "
+        f"{size_text(stored_bytes)} stored"
     ]
     if kinds:
-        parts.append(aligned(("kind", "files"), sorted(kinds.items())))
-    if cycles:
-        parts.append(aligned(("instrument", "source", "cycles", "nights", "first", "last"), cycles))
-    if "nightly_spectra" in kinds:
-        ((count, first, last),) = catalog.rows(
-            "SELECT count(*), min(night), max(night) FROM imported_nights"
-        )
-        parts.append(f"{counted(count, 'imported night')}, from {first} to {last}")
-    if problems:
-        parts.append(
-            f'{counted(problems, "problem")}: see "FROM problems JOIN files USING (file_id)"'
-        )
-    parts.append(_runs_text(state))
+        paragraphs.append(aligned(("kind", "files"), sorted(kinds.items())))
+    with catalog.session(sealed=True) as session:
+        cycles = session.execute(_CYCLES_SQL).fetchall()
+        if cycles:
+            paragraphs.append(aligned(_CYCLES_HEADER, cycles))
+        if state.input_blobs("imported_spectra"):
+            imported = session.execute(
+                "SELECT count(*), min(night), max(night) FROM imported_nights"
+            )
+            ((count, first, last),) = imported.fetchall()
+            paragraphs.append(f"{counted(count, 'imported night')}, from {first} to {last}")
+    if n_problems:
+        problems = counted(n_problems, "problem")
+        paragraphs.append(f'{problems}: see "FROM problems JOIN files USING (file_id)"')
+    if decisions := _decisions_text(state):
+        paragraphs.append(decisions)
+    paragraphs.append(_runs_text(list(latest.values())))
+
     return Status(
-        *(state.sequence, dict(kinds), raw, stored, sum(row[2] for row in cycles), problems),
-        {name: run.version for name, run in runs.items()},
-        "\n\n".join(parts),
+        commits=state.sequence,
+        files=dict(kinds),
+        raw_bytes=raw_bytes,
+        stored_bytes=stored_bytes,
+        n_integrations=sum(count for _, _, count, *_ in cycles),
+        n_problems=n_problems,
+        runs={name: header.version for name, header in latest.items()},
+        _text="\n\n".join(paragraphs),
     )
 
 
-def _runs_text(state: State) -> str:
+def _decisions_text(state: State) -> str:
+    lines = []
+    if state.superseded:
+        lines.append(
+            f'{counted(len(state.superseded), "file")} superseded: see "FROM supersessions"'
+        )
+    if state.flags:
+        lines.append(
+            f'{counted(len(state.flags), "manual flag")} in force: see "FROM manual_flags"'
+        )
+    if state.assignments:
+        assignments = counted(len(state.assignments), "assignment")
+        lines.append(f'{assignments} in force: see "FROM assignments"')
+    return "\n".join(lines)
+
+
+def _runs_text(latest: Sequence[RunHeader]) -> str:
     """List the runs. The parts of jackknives and sweeps are only counted, since they are many."""
-    runs = state.latest_runs().values()
-    own = [run for run in runs if "part" not in run.origin]
-    rows = [(r.run, r.version, r.recipe, state.born[r.run, r.version].time_utc) for r in own]
-    text = aligned(("run", "version", "recipe", "created_utc"), rows) if rows else "No runs yet."
-    more = len(runs) - len(own)
-    return text + (
-        f'\nand {counted(more, "derived run")}: see "SELECT run, parent FROM runs"' if more else ""
-    )
+    own = [header for header in latest if "part" not in header.origin]
+    text = "No runs yet."
+    if own:
+        rows = [(one.run, one.version, one.recipe, one.commit.time_utc) for one in own]
+        text = aligned(("run", "version", "recipe", "created_utc"), rows)
+    if n_parts := len(latest) - len(own):
+        text += f'\nand {counted(n_parts, "derived run")}: see "SELECT run, parent FROM runs"'
+    return text

@@ -29,7 +29,7 @@ def write_result(result: Any, form: str, out: Path | None) -> None:
 
 
 def _names(result: Any) -> list[str]:
-    return [column[0] for column in result.description]
+    return list(result.names)
 
 
 def _rows(result: Any) -> Iterator[tuple[Any, ...]]:

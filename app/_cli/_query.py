@@ -32,8 +32,7 @@ def sql(
     if format is Format.parquet and not out and sys.stdout.isatty():
         raise typer.BadParameter("Parquet is not text: redirect it, or give --out")
     catalog = open_archive(archive, as_of=as_of)._catalog()
-    fetch = catalog.query if format is Format.parquet else catalog.cursor
-    with fetch(sys.stdin.read() if query == "-" else query) as result:
+    with catalog.query(sys.stdin.read() if query == "-" else query) as result:
         _output.write_result(result, format, out)
 
 

@@ -6,6 +6,7 @@ from .schema import CYCLE as CYCLE
 from .schema import FILE_ID as FILE_ID
 from .schema import FREQ_MHZ as FREQ_MHZ
 from .schema import LST_BIN_HOURS as LST_BIN_HOURS
+from .schema import LST_HOURS as LST_HOURS
 from .schema import N_INTEGRATIONS as N_INTEGRATIONS
 from .schema import NIGHT as NIGHT
 from .schema import SQL_TYPES as SQL_TYPES

@@ -1,0 +1,355 @@
+"""Following each selected night through a run's steps, to its final verdict."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import TypeVar
+
+import msgspec
+
+from edges_archive.catalog._nights.reading import NightFiles, SpectrumFigure, SpectrumLabel
+from edges_archive.catalog._nights.records import NightFacts, RunNight, StoredNights
+from edges_archive.catalog._nights.sources import SourceNames
+from edges_archive.catalog._views import (
+    NIGHT_ID_FORMAT,
+    SELECT_STEP,
+    SPECTRA,
+    blob_name,
+    has_raw_nights,
+    products_of_step,
+)
+from edges_archive.store._journal import Blob, LeftOutNight, Product, Run, RunKey, State, label
+from edges_archive.store._support import make_id
+
+_Item = TypeVar("_Item")
+
+# Raise this when the rows change, so that those in caches are worked out again.
+_RULES_VERSION = "1"
+# The step that gathers the verdicts of a raw night's cycle filters.
+_SELECTION_STEP = "selection"
+
+
+@dataclass(frozen=True)
+class _StepProducts:
+    """A step of a run, with its products: for every night, or for one."""
+
+    name: str
+    function: str
+    views: list[str]
+    products: list[Product]
+
+
+def _key_of_run(run: Run) -> str:
+    """Return an id that changes with anything that a run's nights depend on."""
+    left_out = msgspec.json.encode(run.bindings.left_out).decode()
+    products = (product_id for step in run.steps for product_id in step.products)
+    return make_id(_RULES_VERSION, label(run), left_out, *products)
+
+
+class NightVerdicts:
+    """Works out the nights of an archive's runs, and remembers what it has read.
+
+    ``cached`` gives what the cache holds for the run of a name, whichever version that was.
+    """
+
+    def __init__(
+        self, state: State, files: NightFiles, cached: Callable[[str], StoredNights | None]
+    ) -> None:
+        self._state = state
+        self._files = files
+        self._cached = cached
+        self._facts: dict[str, NightFacts] = {}
+        self._done: dict[RunKey, StoredNights] = {}
+
+    def nights(self, run: Run) -> list[RunNight]:
+        """Return a run's nights, in time order."""
+        return self.stored(run).nights
+
+    def stored(self, run: Run) -> StoredNights:
+        """Return a run's nights in the form that the cache keeps."""
+        key = (run.run, run.version)
+        if key not in self._done:
+            self._done[key] = self._work_out(run)
+        return self._done[key]
+
+    def _work_out(self, run: Run) -> StoredNights:
+        run_key = _key_of_run(run)
+        parent = str(run.origin.get("parent", "")).partition("@")[0]
+        for name in (run.run, parent):
+            if earlier := self._cached(name):
+                if earlier.run_key == run_key:
+                    return earlier
+                self._facts |= earlier.facts
+
+        steps = self._steps_after_selecting(run)
+        facts: dict[str, NightFacts] = {}
+        nights: list[RunNight] = []
+        if has_raw_nights(self._state, run):
+            nights = self._raw_nights(run, steps, facts)
+        elif steps:
+            nights = self._spectrum_nights(run, steps)
+        nights += [_left_out(night) for night in run.bindings.left_out]
+        nights.sort(key=lambda night: (night.night, night.night_id))
+        return StoredNights(run_key, nights, facts)
+
+    def _steps_after_selecting(self, run: Run) -> list[_StepProducts]:
+        """Return the run's steps from ``select`` on, up to the one that merges the nights."""
+        steps: list[_StepProducts] = []
+        for step in run.steps:
+            if not step.products or not (steps or step.name == SELECT_STEP):
+                continue
+            products = products_of_step(self._state, step)
+            first = products[0]
+            function = self._state.steps[first.step_id].function
+            is_merged = first.night is None and "rows_left" in first.notes
+            is_merged &= not first.notes.get("by_night")
+            if function == "average_nights" or is_merged:
+                break
+            steps.append(_StepProducts(step.name, function, step.views, products))
+        return steps
+
+    # Nights that the run made from cycles
+
+    def _raw_nights(
+        self, run: Run, steps: list[_StepProducts], used_facts: dict[str, NightFacts]
+    ) -> list[RunNight]:
+        chains: dict[str, list[_StepProducts]] = defaultdict(list)
+        for step in steps:
+            for product in step.products:
+                if product.night is not None:
+                    one = _StepProducts(step.name, step.function, step.views, [product])
+                    chains[product.night].append(one)
+
+        keys = {night: _key_of_chain(chain) for night, chain in chains.items()}
+        self._read_facts({keys[n]: chain for n, chain in chains.items()})
+        sources = SourceNames(self._state, run)
+        nights = {}
+        for night, chain in chains.items():
+            facts = used_facts[keys[night]] = self._facts[keys[night]]
+            nights[night] = _raw_night(night, chain, facts)
+            _note_sources(nights[night], sources, _calibrate_products(chain)[-1:])
+
+        across = [step for step in steps if step.products[0].night is None]
+        self._apply_steps(across, nights, by_date=True)
+        self._note_rms(across, nights, by_date=True)
+        return list(nights.values())
+
+    def _read_facts(self, chains: Mapping[str, list[_StepProducts]]) -> None:
+        """Read the stored files of the nights whose facts are not known yet."""
+        unknown = {key: chain for key, chain in chains.items() if key not in self._facts}
+        selections = {key: self._blobs(chain, "selections")[:1] for key, chain in unknown.items()}
+        spectra = {key: self._blobs(chain, SPECTRA)[-1:] for key, chain in unknown.items()}
+        with_rms = {key: self._rms_blobs(chain) for key, chain in unknown.items()}
+        spans = self._files.spans(_flattened(selections.values()))
+        times = self._files.times(_flattened(spectra.values()))
+        rms_values = self._files.rms_values(_flattened(with_rms.values()))
+
+        for key in unknown:
+            span = spans.get(_only_name(selections[key]))
+            time_utc = times.get(_only_name(spectra[key]))
+            if time_utc is None and span is not None:
+                time_utc = span.mean_utc
+            figures = rms_values.get(_only_name(with_rms[key]), [])
+            self._facts[key] = NightFacts(
+                time_utc=time_utc.isoformat() if time_utc else None,
+                start_lst_hours=span.start_lst_hours if span else None,
+                end_lst_hours=span.end_lst_hours if span else None,
+                rms_k=_whole_night_value(figures),
+            )
+
+    # Nights that the run took as spectra: imported ones, or those of other runs
+
+    def _spectrum_nights(self, run: Run, steps: list[_StepProducts]) -> list[RunNight]:
+        nights: dict[str, RunNight] = {}
+        sources = SourceNames(self._state, run)
+        for spectrum in self._labels(steps[0]):
+            night_id = _night_id(spectrum, by_date=False)
+            if night_id is None or spectrum.night is None:
+                continue
+            if night_id not in nights:
+                nights[night_id] = _new_night(spectrum.night.isoformat(), night_id)
+            _add_spectrum(nights[night_id], spectrum)
+
+        self._inherit(run, nights.values())
+        for product in _calibrate_products(steps):
+            step = _StepProducts("", "calibrate", [], [product])
+            for spectrum in self._labels(step):
+                if night := nights.get(_night_id(spectrum, by_date=False) or ""):
+                    _note_sources(night, sources, [product])
+        self._apply_steps(steps, nights, by_date=False)
+        self._note_rms(steps, nights, by_date=False)
+        return list(nights.values())
+
+    def _inherit(self, run: Run, nights: Iterable[RunNight]) -> None:
+        """Give the nights that came from other runs the cycles and calibrations they had there."""
+        earlier: dict[str | None, RunNight] = {}
+        for key in dict.fromkeys((one.run, one.version) for one in run.bindings.run_nights):
+            lender = self._state.runs.get(key) or self._state.retracted_runs.get(key)
+            if lender is not None and self._state.born[key].sequence < self._born(run):
+                earlier |= {night.time_utc: night for night in self.nights(lender)}
+        for night in nights:
+            if before := earlier.get(night.time_utc):
+                night.n_selected, night.n_kept = before.n_selected, before.n_kept
+                night.receiver, night.antenna_s11 = before.receiver, before.antenna_s11
+                night.start_lst_hours = before.start_lst_hours
+                night.end_lst_hours = before.end_lst_hours
+                night.flag_reasons = before.flag_reasons
+
+    # Steps whose products hold many nights
+
+    def _apply_steps(
+        self, steps: list[_StepProducts], nights: Mapping[str, RunNight], *, by_date: bool
+    ) -> None:
+        """Reject each night at the first step that leaves nothing of it."""
+        self._files.labels(self._blobs(steps, SPECTRA))
+        for step in steps:
+            spectra = self._labels(step)
+            present = {_night_id(spectrum, by_date) for spectrum in spectra}
+            if not present <= nights.keys():
+                # A plug-in has merged or relabelled the nights.
+                return
+            alive = {_night_id(s, by_date) for s in spectra if s.has_good_channel}
+            # Manual flags make a product only where they match, so absence says nothing.
+            judged = present if step.function == "manual_flags" or not spectra else nights.keys()
+            reasons = _reasons(step.products)
+            for night_id, night in nights.items():
+                given = reasons.get(night_id) or reasons.get(night.night)
+                _add_flag_reason(night, given)
+                if night_id in judged and night_id not in alive:
+                    _reject(night, step.name, given)
+
+    def _note_rms(
+        self, steps: list[_StepProducts], nights: Mapping[str, RunNight], *, by_date: bool
+    ) -> None:
+        for figures in self._files.rms_values(self._rms_blobs(steps)).values():
+            for figure in figures:
+                night = nights.get(_night_id(figure, by_date) or "")
+                if night is not None and night.rms_k is None:
+                    night.rms_k = _whole_night_value([figure])
+
+    def _rms_blobs(self, steps: list[_StepProducts]) -> list[Blob]:
+        """Return the verdicts of the last ``night_rms``, or else the nightly models."""
+        judged = [step for step in steps if step.function == "night_rms"]
+        if judged:
+            return self._blobs(judged[-1:], "night_flags")
+        return self._blobs([step for step in steps if "night_models" in step.views], SPECTRA)
+
+    def _labels(self, step: _StepProducts) -> list[SpectrumLabel]:
+        return _flattened(self._files.labels(self._blobs([step], SPECTRA)).values())
+
+    def _blobs(self, steps: Sequence[_StepProducts], table: str) -> list[Blob]:
+        blobs = [blob for step in steps for product in step.products for blob in product.blobs]
+        return [b for b in blobs if b.table == table and b.path not in self._state.omitted]
+
+    def _born(self, run: Run) -> int:
+        return self._state.born[run.run, run.version].sequence
+
+
+def _flattened(lists: Iterable[list[_Item]]) -> list[_Item]:
+    return [item for items in lists for item in items]
+
+
+def _only_name(blobs: list[Blob]) -> str:
+    return blob_name(blobs[0]) if blobs else ""
+
+
+def _key_of_chain(chain: list[_StepProducts]) -> str:
+    views = (view for step in chain for view in step.views)
+    return make_id(_RULES_VERSION, *views, *(step.products[0].product_id for step in chain))
+
+
+def _night_id(spectrum: SpectrumLabel | SpectrumFigure, by_date: bool) -> str | None:
+    """Return ``night_id`` as the views of results give it."""
+    if by_date or spectrum.lst_bin_hours is not None:
+        return spectrum.night.isoformat() if spectrum.night else None
+    return spectrum.time_utc.strftime(NIGHT_ID_FORMAT) if spectrum.time_utc else None
+
+
+def _new_night(night: str, night_id: str) -> RunNight:
+    yday = date.fromisoformat(night).strftime("%Y:%j")
+    return RunNight(night=night, yday=yday, time_utc=None, night_id=night_id)
+
+
+def _left_out(left_out: LeftOutNight) -> RunNight:
+    night = _new_night(left_out.night, left_out.night)
+    night.time_utc = left_out.time_utc or None
+    night.n_selected = left_out.n_selected
+    night.kept, night.reason = False, left_out.reason
+    return night
+
+
+def _raw_night(date_text: str, chain: list[_StepProducts], facts: NightFacts) -> RunNight:
+    """Return a raw night as its own steps leave it. Their notes say what each left."""
+    night = _new_night(date_text, date_text)
+    night.time_utc, night.rms_k = facts.time_utc, facts.rms_k
+    night.start_lst_hours, night.end_lst_hours = facts.start_lst_hours, facts.end_lst_hours
+    cycles_left: Mapping[str, int] = {}
+    for step in chain:
+        if step.name == _SELECTION_STEP:
+            notes = step.products[0].notes
+            night.n_selected, night.n_kept = notes.get("cycles"), notes.get("kept")
+            cycles_left = notes.get("left", {})
+    for step in chain:
+        given = _reasons(step.products).get(date_text)
+        _add_flag_reason(night, given)
+        if cycles_left.get(step.name) == 0 or step.products[0].notes.get("rows_left") == 0:
+            _reject(night, step.name, given)
+    return night
+
+
+def _add_spectrum(night: RunNight, spectrum: SpectrumLabel) -> None:
+    """Count one selected spectrum, or one of its LST bins, towards a night."""
+    if night.time_utc is None and spectrum.time_utc is not None:
+        night.time_utc = spectrum.time_utc.isoformat()
+    if spectrum.n_integrations is not None and math.isfinite(spectrum.n_integrations):
+        night.n_selected = night.n_kept = (night.n_selected or 0) + int(spectrum.n_integrations)
+    if spectrum.lst_bin_hours is None:
+        night.start_lst_hours = spectrum.start_lst_hours
+        night.end_lst_hours = spectrum.end_lst_hours
+
+
+def _calibrate_products(steps: list[_StepProducts]) -> list[Product]:
+    return [product for step in steps if step.function == "calibrate" for product in step.products]
+
+
+def _note_sources(night: RunNight, sources: SourceNames, calibrated: list[Product]) -> None:
+    if calibrated:
+        found = sources.of_night(night.night, calibrated[0])
+        night.receiver, night.antenna_s11 = found.receiver, found.antenna_s11
+
+
+def _whole_night_value(figures: list[SpectrumFigure]) -> float | None:
+    if len(figures) != 1 or figures[0].lst_bin_hours is not None:
+        return None
+    value = figures[0].value
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _reasons(products: list[Product]) -> dict[str, str]:
+    """Return the reasons that a step noted for its flags, by ``night_id``."""
+    reasons = {}
+    for product in products:
+        noted = product.notes.get("reasons")
+        if isinstance(noted, dict):
+            for key, text in noted.items():
+                # A time is noted with its microseconds, which night_id leaves out.
+                night_id = key.partition(".")[0]
+                reasons[night_id] = (
+                    "; ".join(map(str, text)) if isinstance(text, list) else str(text)
+                )
+    return reasons
+
+
+def _add_flag_reason(night: RunNight, given: str | None) -> None:
+    if given and night.flag_reasons is None:
+        night.flag_reasons = given
+    elif given and night.flag_reasons and given not in night.flag_reasons:
+        night.flag_reasons += f"; {given}"
+
+
+def _reject(night: RunNight, step: str, given: str | None) -> None:
+    if night.kept:
+        night.kept = False
+        night.reason = f"{step}: {given}" if given else step
