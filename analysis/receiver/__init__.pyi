@@ -7,6 +7,7 @@ from ._calibration import noise_wave_factors as noise_wave_factors
 from ._calibration import reach_coefficients as reach_coefficients
 from ._iterative import SOURCES as SOURCES
 from ._iterative import solve_iterative as solve_iterative
+from ._iterative import wave_design as wave_design
 from ._one_shot import solve_one_shot as solve_one_shot
 from ._solution import B18_DELAYS_NS as B18_DELAYS_NS
 from ._solution import Load as Load
@@ -23,6 +24,6 @@ from ._tables import groups as groups
 from ._tables import solution_tables as solution_tables
 from ._tables import solver_inputs as solver_inputs
 from ._tables import stack as stack
-from ._thermistors import Sensor as Sensor
+from ._thermistors import ThermistorLaw as ThermistorLaw
 from ._thermistors import thermistor_k as thermistor_k
 from ._thermistors import thermistor_ohm as thermistor_ohm

@@ -1,12 +1,12 @@
 """The iterative solution, which keeps the long cables' errors out of T_NS and T_L."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._basics import Floats, plain
+from edges_archive.analysis._basics import Complexes, Floats, plain
 from edges_archive.analysis.networks import phasor
 from edges_archive.analysis.receiver._calibration import (
     GUESS_LOAD_K,
@@ -130,6 +130,32 @@ def solve_iterative(
         covariance=best.system.covariance(best.squares),
         condition_number=best.system.condition_number,
         turning_points=turning_points(cables, gamma) / wave_terms,
+    )
+
+
+def wave_design(
+    freq_mhz: Floats,
+    cables: Sequence[Complexes],
+    receiver: Complexes,
+    wave_terms: int,
+    delay_ns: float,
+) -> Solution:
+    """Return how well cables of these reflections determine the noise waves, for unit noise.
+
+    That depends on the reflections alone, so the solution's temperatures are all zero.
+    """
+    terms = polynomial(freq_mhz, wave_terms).design(freq_mhz)
+    turn = phasor(freq_mhz, delay_ns)
+    columns = np.vstack([wave_columns(noise_wave_factors(c, receiver), turn, terms) for c in cables])
+    system = System(columns, np.ones(len(columns)), "the noise-wave fit")
+    zero = np.zeros(len(freq_mhz))
+    return Solution(
+        Calibration(freq_mhz, zero, zero, zero, zero, zero, receiver),
+        delay_ns=delay_ns,
+        parameters=tuple(f"{wave}_{k}" for wave in WAVES for k in range(wave_terms)),
+        covariance=system.covariance(squares=columns.shape[0] - columns.shape[1]),
+        condition_number=system.condition_number,
+        turning_points=turning_points([Load(0, c, 0) for c in cables], receiver) / wave_terms,
     )
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from edges_archive.analysis._basics import Floats, plain
 
-Sensor = str | tuple[float, float, float]
+ThermistorLaw = str | tuple[float, float, float]
 
 _SENSORS = {
     "tr136_170": (1.03514e-3, 2.33825e-4, 7.92467e-8),
@@ -13,7 +13,7 @@ _SENSORS = {
 }
 
 
-def thermistor_k(resistance_ohm: ArrayLike, sensor: Sensor = "tr136_170") -> Floats:
+def thermistor_k(resistance_ohm: ArrayLike, sensor: ThermistorLaw = "tr136_170") -> Floats:
     """Turn a thermistor's resistance into its temperature.
 
     Parameters
@@ -45,7 +45,7 @@ def thermistor_k(resistance_ohm: ArrayLike, sensor: Sensor = "tr136_170") -> Flo
     return 1 / (a + b * log + c * log**3)
 
 
-def thermistor_ohm(temperature_k: ArrayLike, sensor: Sensor = "tr136_170") -> Floats:
+def thermistor_ohm(temperature_k: ArrayLike, sensor: ThermistorLaw = "tr136_170") -> Floats:
     """Return a thermistor's resistance at a temperature. This undoes `thermistor_k`.
 
     Parameters
@@ -74,7 +74,7 @@ def thermistor_ohm(temperature_k: ArrayLike, sensor: Sensor = "tr136_170") -> Fl
     return np.exp(np.cbrt(root + half) - np.cbrt(root - half))
 
 
-def _coefficients(sensor: Sensor) -> tuple[float, float, float]:
+def _coefficients(sensor: ThermistorLaw) -> tuple[float, float, float]:
     if not isinstance(sensor, str):
         return sensor
     if sensor not in _SENSORS:

@@ -1,3 +1,4 @@
+from ._edges3 import Edges3 as Edges3
 from ._field import FAULTS as FAULTS
 from ._field import Field as Field
 from ._instrument import antenna_reflection as antenna_reflection

@@ -75,7 +75,12 @@ def reflection_of(impedance_ohm: ArrayLike) -> Complexes:
 
 
 def switch_powers(
-    receiver: Calibration, q: ArrayLike, n_blocks: float, generator: np.random.Generator
+    receiver: Calibration,
+    q: ArrayLike,
+    n_blocks: float,
+    generator: np.random.Generator,
+    *,
+    top_mhz: float = 93.0,
 ) -> Floats:
     """Simulate the powers on the source, the load, and the load plus noise source.
 
@@ -91,6 +96,8 @@ def switch_powers(
         The number of spectra summed in each power, which sets the noise.
     generator : numpy.random.Generator
         The source of the noise.
+    top_mhz : float
+        Where the band-pass has fallen to a half, in MHz.
 
     Returns
     -------
@@ -99,7 +106,7 @@ def switch_powers(
     """
     ratios = np.atleast_2d(np.asarray(q, float))
     freq = np.maximum(receiver.freq_mhz, 1.0)
-    passed = 1 / ((1 + (41 / freq) ** 16) * (1 + (freq / 93) ** 18)) + 4e-3 * (freq > 30)
+    passed = 1 / ((1 + (41 / freq) ** 16) * (1 + (freq / top_mhz) ** 18)) + 4e-3 * (freq > 30)
     shares = np.stack([ratios, np.zeros_like(ratios), np.ones_like(ratios)], axis=1)
     system_k = (shares * receiver.t_ns_k + receiver.t_load_k + _BACKEND_K) * passed + _DIGITISER_K
     gain = _POWER_PER_K * generator.uniform(0.98, 1.02, (len(ratios), 1, 1))

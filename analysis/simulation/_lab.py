@@ -68,7 +68,7 @@ def sweeps(freq_mhz: Floats, generator: np.random.Generator) -> dict[str, dict[s
         true[source] = {**internal, "device": switch.embed(load.reflection(freq_mhz))}
     readings = {}
     for source, reflections in true.items():
-        errors = _analyser(freq_mhz, generator)
+        errors = analyser_errors(freq_mhz, generator)
         readings[source] = {
             sweep: errors.embed(reflection) + sweep_noise(len(freq_mhz), generator)
             for sweep, reflection in reflections.items()
@@ -81,7 +81,8 @@ def sweep_noise(points: int, generator: np.random.Generator) -> Complexes:
     return np.array([2e-6, 2e-6j]) @ generator.standard_normal((2, points))
 
 
-def _analyser(freq_mhz: Floats, generator: np.random.Generator) -> TwoPort:
+def analyser_errors(freq_mhz: Floats, generator: np.random.Generator) -> TwoPort:
+    """Return the network between a VNA's receivers and its port, as it is for one set of sweeps."""
     directivity, tracking, match = generator.normal([0.003, 0.99, 0.005], 3e-4)
     port = TwoPort(*np.outer([directivity, tracking, match], np.ones(len(freq_mhz))))
     return cascade(port, _SWITCH_LINE.adjusted(length_m=0.7).network(freq_mhz))

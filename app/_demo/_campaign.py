@@ -3,9 +3,11 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
+from edges_archive._demo._edges3_files import write_edges3
 from edges_archive._demo._lab_files import SWEEP_MHZ, touchstone, write, write_lab
 from edges_archive._demo._sky_files import write_beam, write_sky
 from edges_archive.analysis._basics import Times
@@ -65,6 +67,7 @@ def simulate_campaign(
     seed: int = 0,
     signal: Signal = DEFAULT_SIGNAL,
     first_night: str = "2020-12-01",
+    instrument: Literal["low", "edges3"] = "low",
 ) -> Campaign:
     """Write a simulated campaign as raw files, and return the truth behind it.
 
@@ -72,6 +75,10 @@ def simulate_campaign(
     night), ``lab`` (an observation in the standard layout), ``antenna``, ``beam`` and ``sky``.
     Every fifth night is bad as a whole. The noise is far below a real cycle's, and is the same
     for a night however many cycles it has.
+
+    With ``instrument="edges3"`` the folder is an EDGES-3 disk for the recipe ``edges3``, with no
+    bad cycles or nights. The antenna is swept, and drifts, every day. The receiver drifts every
+    third day, and is calibrated once in those three. One more calibration is left incomplete.
 
     Parameters
     ----------
@@ -88,6 +95,8 @@ def simulate_campaign(
         The signal to add to the sky.
     first_night : str
         The first UTC date.
+    instrument : {"low", "edges3"}
+        B18's low-band instrument, or EDGES-3.
 
     Returns
     -------
@@ -106,10 +115,15 @@ def simulate_campaign(
             f"a campaign needs at least 1 night, {_FEWEST_CYCLES} to {_MOST_CYCLES} cycles a night "
             "and a seed that is not negative"
         )
+    if instrument not in ("low", "edges3"):
+        raise ValueError(f"instrument must be 'low' or 'edges3', not {instrument!r}")
     root, days = Path(folder), np.datetime64(first_night, "D") + np.arange(nights)
     if root.exists() and any(root.iterdir()):
         raise ArchiveError(f"{root} is not empty; name a new folder for the simulated files")
     freq_mhz = np.arange(_CHANNELS) * 200 / _CHANNELS
+    if instrument == "edges3":
+        write_edges3(root, days, cycles, seed, signal, freq_mhz)
+        return Campaign(root, signal, nights=tuple(days), faults={}, bad_nights=())
     generator = np.random.default_rng([seed, 0])
     write_lab(root / "lab", days[0] - 30, freq_mhz, generator)
     measured = antenna_reflection(SWEEP_MHZ) + sweep_noise(len(SWEEP_MHZ), generator)

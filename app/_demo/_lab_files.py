@@ -59,9 +59,9 @@ def complex_rows(freq: Floats, *columns: Complexes) -> str:
     return "".join(" ".join(f"{value:.12g}" for value in row) + "\n" for row in table.tolist())
 
 
-def touchstone(reflection: Complexes) -> str:
-    """Return a one-port sweep over ``SWEEP_MHZ``."""
-    return "! Simulated\n# Hz S RI R 50\n" + complex_rows(SWEEP_MHZ * 1e6, reflection)
+def touchstone(reflection: Complexes, freq_mhz: Floats = SWEEP_MHZ) -> str:
+    """Return a one-port sweep."""
+    return "! Simulated\n# Hz S RI R 50\n" + complex_rows(freq_mhz * 1e6, reflection)
 
 
 def _after(start: np.datetime64, hours: Floats | float) -> np.ndarray:

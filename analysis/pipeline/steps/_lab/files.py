@@ -13,7 +13,7 @@ from edges_archive.analysis.pipeline._definition import File
 from edges_archive.analysis.receiver import SOURCES, TablePart, curve_columns
 from edges_archive.store._support import suggest
 
-Key = TypeVar("Key", bound=Hashable)
+GroupKey = TypeVar("GroupKey", bound=Hashable)
 
 STANDARDS = ("open", "short", "match")
 ONE_PORT = (*STANDARDS, "device")
@@ -21,7 +21,7 @@ RECEIVER_AND_SOURCES = ("receiver", *SOURCES)
 _MOST_LISTED = 12
 
 
-def grouped(files: Iterable[File], key: Callable[[File], Key]) -> dict[Key, list[File]]:
+def grouped(files: Iterable[File], key: Callable[[File], GroupKey]) -> dict[GroupKey, list[File]]:
     """Return the files under each key, in their order."""
     found = defaultdict(list)
     for file in files:
@@ -75,10 +75,13 @@ def read_sweeps(files: Sequence[File]) -> tuple[Floats, Complexes]:
 
 def reference_ohm(file: File, ports: int) -> list[float]:
     """Return the impedance that each port of a sweep is referred to."""
-    given = file.metadata.get("reference_ohm") or REFERENCE_OHM
-    if isinstance(given, list):
-        return given[:ports]
-    return [given] * ports
+    if file.metadata.get("reference_varies"):
+        raise ValueError(
+            f"{file.path} is referred to port impedances that are complex or change with "
+            "frequency; export it renormalised to 50 ohm"
+        )
+    first_ohm = file.metadata.get("reference_ohm") or REFERENCE_OHM
+    return file.metadata.get("port_references_ohm", [first_ohm] * ports)[:ports]
 
 
 def require_same_points(a_mhz: Floats, b_mhz: Floats, a_name: str, b_name: str) -> None:

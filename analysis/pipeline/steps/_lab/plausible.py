@@ -7,7 +7,7 @@ from edges_archive.analysis.pipeline import warn
 
 
 @dataclass(frozen=True)
-class Plausible:
+class PlausibleSize:
     """The sizes that a kind of setting has in practice, and those that it can have at all."""
 
     unit: str
@@ -27,16 +27,16 @@ class Plausible:
 
 
 # A load in liquid nitrogen, or a noise source, is unusual but can be meant.
-ROOM_TEMPERATURE = Plausible("K", usual=(200, 350), possible=(1e-3, 1e4))
-HOT_TEMPERATURE = Plausible("K", usual=(250, 600), possible=(1e-3, 1e6))
-MATCH_RESISTANCE = Plausible("ohm", usual=(45, 55), possible=(1, 1000))
-STANDARD_DELAY = Plausible("ps", usual=(1, 500), possible=(1e-3, 1e4))
-REFLECTION_DELAY = Plausible("ns", usual=(1e-3, 500), possible=(1e-5, 1e4))
-CABLE_LENGTH = Plausible("m", usual=(1e-3, 2), possible=(0, 100))
+ROOM_TEMPERATURE = PlausibleSize("K", usual=(200, 350), possible=(1e-3, 1e4))
+HOT_TEMPERATURE = PlausibleSize("K", usual=(250, 600), possible=(1e-3, 1e6))
+MATCH_RESISTANCE = PlausibleSize("ohm", usual=(45, 55), possible=(1, 1000))
+STANDARD_DELAY = PlausibleSize("ps", usual=(1, 500), possible=(1e-3, 1e4))
+REFLECTION_DELAY = PlausibleSize("ns", usual=(1e-3, 500), possible=(1e-5, 1e4))
+CABLE_LENGTH = PlausibleSize("m", usual=(1e-3, 2), possible=(0, 100))
 
-_LINE_LENGTH = Plausible("m", usual=(1e-3, 30), possible=(0, 1e4))
-_DIAMETER = Plausible("m", usual=(1e-4, 0.1), possible=(0, 1))
-_CONDUCTIVITY = Plausible("S/m", usual=(1e4, float("inf")), possible=(0, float("inf")))
+_LINE_LENGTH = PlausibleSize("m", usual=(1e-3, 30), possible=(0, 1e4))
+_DIAMETER = PlausibleSize("m", usual=(1e-4, 0.1), possible=(0, 1))
+_CONDUCTIVITY = PlausibleSize("S/m", usual=(1e4, float("inf")), possible=(0, float("inf")))
 
 
 def check_line(name: str, line: str | Coax) -> None:

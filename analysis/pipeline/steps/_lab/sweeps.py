@@ -14,7 +14,6 @@ from edges_archive.analysis.networks import (
     solve_osl,
 )
 from edges_archive.analysis.pipeline import File, Output, Tables, step
-from edges_archive.analysis.pipeline.steps._lab.edges3_sweeps import edges3_sweeps as edges3_sweeps
 from edges_archive.analysis.pipeline.steps._lab.files import (
     ONE_PORT,
     RECEIVER_AND_SOURCES,

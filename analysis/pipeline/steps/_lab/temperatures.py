@@ -9,7 +9,7 @@ from edges_archive.analysis._basics import Bools, Floats, Times
 from edges_archive.analysis.pipeline import File, Output, Settings, Tables, step, warn
 from edges_archive.analysis.pipeline.steps._lab.files import distinct, listed
 from edges_archive.analysis.pipeline.steps._lab.plausible import HOT_TEMPERATURE, ROOM_TEMPERATURE
-from edges_archive.analysis.receiver import Sensor, TablePart, stack, thermistor_k
+from edges_archive.analysis.receiver import TablePart, ThermistorLaw, stack, thermistor_k
 
 Kelvin = float | Literal["measured"]
 
@@ -24,7 +24,7 @@ _B18_K = {"ambient_k": 296.0, "hot_k": 399.0, "cable_k": 296.0}
 # B18's assumed temperatures are within 1 K of its thermistors.
 _DOUBTFUL_K = 2.0
 # The numbers in the recipe edges3-receiver were read on one day, and its sweeps are 3 days later.
-_EDGES3_K = {"ambient_k": 306.5, "hot_k": 393.22, "cable_k": 306.5}
+EDGES3_K = {"ambient_k": 306.5, "hot_k": 393.22, "cable_k": 306.5}
 _EDGES3_DAY, _EDGES3_SPAN = np.datetime64("2022-11-12"), np.timedelta64(4, "D")
 
 
@@ -60,6 +60,13 @@ class _TemperatureSeries:
             return np.nan
         return self.temperature_k[self.kept].std()
 
+    def near(self, load: _LabSource, margin_s: float) -> "_TemperatureSeries":
+        """Return the kept readings, and the others that are close to a source's spectra."""
+        before_s = (load.start_utc - self.time_utc) / np.timedelta64(1, "s")
+        after_s = (self.time_utc - load.last_utc) / np.timedelta64(1, "s")
+        rows = self.kept | ((before_s <= margin_s) & (after_s <= margin_s))
+        return _TemperatureSeries(self.time_utc[rows], self.temperature_k[rows], self.kept[rows])
+
 
 def _check(settings: Settings) -> None:
     given = {key: settings[key] for key in _B18_K if settings[key] != "measured"}
@@ -71,6 +78,8 @@ def _check(settings: Settings) -> None:
     ROOM_TEMPERATURE.check("ambient_k", given.get("ambient_k"))
     ROOM_TEMPERATURE.check("cable_k", given.get("cable_k"))
     HOT_TEMPERATURE.check("hot_k", given.get("hot_k"))
+    if (settings["store_within_s"] or 0) < 0:
+        raise ValueError("store_within_s must not be negative")
     if settings["sensor"]:
         thermistor_k(1.0, settings["sensor"])
 
@@ -85,7 +94,7 @@ def _unused(settings: Settings) -> dict[str, str]:
     return reasons
 
 
-@step(version="1", provides="temperatures", check=_check, unused=_unused)
+@step(version="1", provides="temperatures", check=_check, unused=_unused, added=("store_within_s",))
 def temperatures(
     loads: Tables,
     readings: Annotated[list[File] | None, "kind = 'thermistor'"],
@@ -95,8 +104,9 @@ def temperatures(
     cable_k: Kelvin = 296.0,
     window: Literal["spectra", "all"] = "spectra",
     assume_missing: bool = False,
-    sensor: Sensor | None = None,
+    sensor: ThermistorLaw | None = None,
     cable_sensor: str = AMBIENT_SENSOR,
+    store_within_s: float | None = None,
 ) -> Output:
     """Set each lab source's physical temperature, to a number or to the mean of its readings.
 
@@ -122,6 +132,8 @@ def temperatures(
         Converts the resistances anew: "tr136_170", "on_930_44006" or Steinhart-Hart constants.
     cable_sensor : str
         The sensor in an EDGES-3 log that stands for the long cables.
+    store_within_s : float or None
+        Unused readings further than this many seconds from the spectra are not stored.
 
     Returns
     -------
@@ -141,7 +153,7 @@ def temperatures(
         value: Kelvin
         if key:
             value = _checked_against(series, load.source, key, given[key], assume_missing)
-            if value == _EDGES3_K[key] and not series.kept.any() and not _of_2022_316(load, series):
+            if value == EDGES3_K[key] and not series.kept.any() and not _of_2022_316(load, series):
                 of_another_day[key] = value
         elif series.kept.any():
             value = "measured"
@@ -157,6 +169,8 @@ def temperatures(
                 "scatter_k": series.scatter_k,
             }
         )
+        if store_within_s is not None:
+            series = series.near(load, store_within_s)
         if len(series.time_utc):
             series_rows.append(_series_columns(load, series))
     if of_another_day:
@@ -172,7 +186,9 @@ def temperatures(
     return Output(tables=tables, notes=notes)
 
 
-def _warn_of_absent_sensors(files: list[File], sensor: Sensor | None, cable_sensor: str) -> None:
+def _warn_of_absent_sensors(
+    files: list[File], sensor: ThermistorLaw | None, cable_sensor: str
+) -> None:
     kinds = {file.kind for file in files}
     if sensor and "thermistor" not in kinds:
         warn("sensor has no effect without thermistor files; leave it out")
@@ -219,6 +235,11 @@ def _of_2022_316(load: _LabSource, series: _TemperatureSeries) -> bool:
     times = np.array([load.first_utc])
     if np.isnat(load.first_utc):
         times = series.time_utc
+    return are_of_2022_316(times)
+
+
+def are_of_2022_316(times: Times) -> bool:
+    """Say whether there are times, and all are from that day's spectra to its sweeps."""
     since = times - _EDGES3_DAY
     return bool(len(times) and ((since >= np.timedelta64(0)) & (since < _EDGES3_SPAN)).all())
 
@@ -234,7 +255,7 @@ def _why_none(source: str, key: str, n_outside: int) -> str:
 
 
 def _series(
-    load: _LabSource, files: list[File], sensor: Sensor | None, logged: str, window: str
+    load: _LabSource, files: list[File], sensor: ThermistorLaw | None, logged: str, window: str
 ) -> _TemperatureSeries:
     """Return a source's readings in time order, each once, though logs can overlap."""
     own = distinct(file for file in files if _belongs(file, load))
@@ -262,7 +283,7 @@ def _series(
     return _TemperatureSeries(time, value, kept)
 
 
-def file_readings(file: File, sensor: Sensor | None, logged: str) -> tuple[Times, Floats]:
+def file_readings(file: File, sensor: ThermistorLaw | None, logged: str) -> tuple[Times, Floats]:
     """Return the times and temperatures of a thermistor file, or of one sensor in a log."""
     if file.kind == "thermistor":
         table = file.table("thermistor")
