@@ -146,7 +146,8 @@ def wave_design(
     """
     terms = polynomial(freq_mhz, wave_terms).design(freq_mhz)
     turn = phasor(freq_mhz, delay_ns)
-    columns = np.vstack([wave_columns(noise_wave_factors(c, receiver), turn, terms) for c in cables])
+    factors = [noise_wave_factors(cable, receiver) for cable in cables]
+    columns = np.vstack([wave_columns(each, turn, terms) for each in factors])
     system = System(columns, np.ones(len(columns)), "the noise-wave fit")
     zero = np.zeros(len(freq_mhz))
     return Solution(

@@ -28,9 +28,10 @@ _ANTENNA = "quantity = 'antenna'"
 _MOST_POINTS = 2000
 
 
-def _finish(
+def finish_calibration(
     figure: ArchiveFigure, source: RunSource, where: str, heading: str, caption: str
 ) -> ArchiveFigure:
+    """Attach the heading and caption, which names the run that lent the calibration."""
     if not where.startswith(f"{source.own} "):
         caption += f" From run {source.lender(where)}, whose calibration this run uses."
     figure.align_ylabels()
@@ -50,7 +51,25 @@ def _by_source(columns: Columns, key: str) -> list[tuple[str, str, Columns]]:
 
 @style.styled
 def calibration_temperatures(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the five temperatures of the receiver's noise-wave solution."""
+    """Draw the five temperatures of the receiver's noise-wave solution.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive that holds the run.
+    run : str
+        The run's name, or ``name@version``. Its calibration may be borrowed from another run.
+
+    Returns
+    -------
+    ArchiveFigure
+        A panel for each temperature.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no receiver calibration.
+    """
     source = RunSource(archive, run)
     where = source.where_or_borrowed("calibrations", "receiver calibration")
     found = source.columns(f"""
@@ -64,12 +83,30 @@ def calibration_temperatures(archive: Queryable, run: str) -> ArchiveFigure:
     figure.supylabel("Temperature (K)", fontsize="medium")
     panels[-1].set_xlabel(style.FREQUENCY)
     caption = "The solution: the receiver's two internal references and its three noise waves."
-    return _finish(figure, source, where, "Calibration temperatures", caption)
+    return finish_calibration(figure, source, where, "Calibration temperatures", caption)
 
 
 @style.styled
 def calibration_residuals(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw each lab source's calibrated temperature less its physical one."""
+    """Draw each lab source's calibrated temperature less its physical one.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive that holds the run.
+    run : str
+        The run's name, or ``name@version``. Its calibration may be borrowed from another run.
+
+    Returns
+    -------
+    ArchiveFigure
+        A panel for each source.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no calibrated lab sources.
+    """
     source = RunSource(archive, run)
     where = source.where_or_borrowed("calibrated_loads", "calibrated lab sources")
     found = source.columns(f"""
@@ -87,7 +124,7 @@ def calibration_residuals(archive: Queryable, run: str) -> ArchiveFigure:
     figure.supylabel("Residual (mK)", fontsize="medium")
     panels[-1].set_xlabel(style.FREQUENCY)
     caption = "Each lab source, calibrated with the solution, less its physical temperature."
-    return _finish(figure, source, where, "Calibration residuals", caption)
+    return finish_calibration(figure, source, where, "Calibration residuals", caption)
 
 
 def _reflections(source: RunSource, what: str, condition: str) -> tuple[str, Columns]:
@@ -116,42 +153,106 @@ def _draw_reflection(panels: list[Axes], rows: Columns, **look: Any) -> None:
         distance = abs(rows["re"] + 1j * rows["im"] - model)
         panels[2].plot(freq, 1e6 * distance, linewidth=0.6, color=look["color"])
         panels[2].set_ylabel("Misfit (10⁻⁶)")
-    panels[1 + ("re" in rows)].set_xlabel(style.FREQUENCY)
+    panels[-1].set_xlabel(style.FREQUENCY)
 
 
 def _reflection_caption(whose: str, rows: Columns) -> str:
-    misfit = " The misfit is the distance of each measured point from the model." * ("re" in rows)
-    return f"The smooth model of the reflection of {whose}, with its phase unwrapped.{misfit}"
+    caption = f"The smooth model of the reflection of {whose}, with its phase unwrapped."
+    if "re" in rows:
+        caption += " The misfit is the distance of each measured point from the model."
+    return caption
+
+
+def _reflection_panels(rows: Columns, height_in: float) -> tuple[ArchiveFigure, list[Axes]]:
+    """Return panels for magnitude and phase, and for the misfit if there are measured points."""
+    count = 3 if "re" in rows else 2
+    return style.stack(*[height_in] * count)
 
 
 @style.styled
 def reflections(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the reflections of the lab sources and the receiver, and how well they were fitted."""
+    """Draw the reflections of the lab sources and the receiver, and how well they were fitted.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive that holds the run.
+    run : str
+        The run's name, or ``name@version``. Its calibration may be borrowed from another run.
+
+    Returns
+    -------
+    ArchiveFigure
+        Panels of magnitude, phase and misfit.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no lab reflections.
+    """
     source = RunSource(archive, run)
     where, found = _reflections(source, "lab reflections", _LAB)
-    figure, panels = style.stack(*[1.5] * (2 + ("re" in found)))
+    figure, panels = _reflection_panels(found, 1.5)
     for name, colour, rows in _by_source(found, "quantity"):
         _draw_reflection(
             panels, rows, color=colour, label=name, linestyle="--" if name == "short" else "-"
         )
     style.legend_above(figure, panels[0], 5 if len(panels[0].lines) <= 5 else 3)
     caption = _reflection_caption("each lab source and the receiver", found)
-    return _finish(figure, source, where, "Reflections", caption)
+    return finish_calibration(figure, source, where, "Reflections", caption)
 
 
 @style.styled
 def antenna_reflection(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the antenna's reflection, and how well it was fitted."""
+    """Draw the antenna's reflection, and how well it was fitted.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive that holds the run.
+    run : str
+        The run's name, or ``name@version``. Its calibration may be borrowed from another run.
+
+    Returns
+    -------
+    ArchiveFigure
+        Panels of magnitude, phase and misfit.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no antenna reflection.
+    """
     source = RunSource(archive, run)
     where, found = _reflections(source, "antenna reflection", _ANTENNA)
-    figure, panels = style.stack(*[1.3] * (2 + ("re" in found)))
+    figure, panels = _reflection_panels(found, 1.3)
     _draw_reflection(panels, found, color=style.BLUE)
-    return _finish(figure, source, where, "Antenna S11", _reflection_caption("the antenna", found))
+    return finish_calibration(
+        figure, source, where, "Antenna S11", _reflection_caption("the antenna", found)
+    )
 
 
 @style.styled
 def antenna_stability(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw how far each sweep of a series lay from the antenna's mean reflection."""
+    """Draw how far each sweep of a series lay from the antenna's mean reflection.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive that holds the run.
+    run : str
+        The run's name, or ``name@version``. Its calibration may be borrowed from another run.
+
+    Returns
+    -------
+    ArchiveFigure
+        Panels of the deviation and the switch's temperature.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no series of antenna sweeps.
+    """
     source = RunSource(archive, run)
     where = source.where_or_borrowed("antenna_sweeps", "series of antenna sweeps")
     found = source.columns(f"""
@@ -164,18 +265,36 @@ def antenna_stability(archive: Queryable, run: str) -> ArchiveFigure:
     number, kept = found["sweep_number"], found["kept"]
     for axes, (label, values) in zip(panels, curves.items(), strict=True):
         for word, rows, colour in (("Averaged", kept, style.BLUE), ("Left out", ~kept, style.GREY)):
-            look: dict[str, Any] = {"color": colour, "rasterized": len(number) > 200}
-            axes.plot(number[rows], values[rows], ".", label=word, **look)
+            many = len(number) > 200
+            axes.plot(number[rows], values[rows], ".", label=word, color=colour, rasterized=many)
         axes.set_ylabel(label)
     panels[-1].set_xlabel("Sweep (number)")
     style.legend_above(figure, panels[0])
     caption = "Each calibrated sweep's RMS distance from the mean reflection, over the fit's range."
-    return _finish(figure, source, where, "Antenna S11 stability", caption)
+    return finish_calibration(figure, source, where, "Antenna S11 stability", caption)
 
 
 @style.styled
 def load_warmup(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw how each lab source's spectrum and thermistor settled."""
+    """Draw how each lab source's spectrum and thermistor settled.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive that holds the run.
+    run : str
+        The run's name, or ``name@version``. Its calibration may be borrowed from another run.
+
+    Returns
+    -------
+    ArchiveFigure
+        Panels of Q and of the thermistors against time.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no raw lab spectra or thermistors.
+    """
     source = RunSource(archive, run)
     kinds = {
         "load_warmup": ("q", "Change in Q (10⁻³)", MILLI),
@@ -208,16 +327,17 @@ def load_warmup(archive: Queryable, run: str) -> ArchiveFigure:
         "out of the average. A scale that spans a large change is linear near zero and "
         "logarithmic beyond."
     )
-    return _finish(figure, source, where, "Load warm-up", caption)
+    return finish_calibration(figure, source, where, "Load warm-up", caption)
 
 
 def _settling(axes: Axes, found: Columns, scale: float) -> None:
     for name, colour, rows in _by_source(found, "source"):
         hours, change = rows["hours"], rows["change"] * scale
-        look: dict[str, Any] = {"color": colour, "rasterized": len(hours) > _MOST_POINTS / 4}
-        axes.plot(hours, change, ":", linewidth=0.9, **look)
+        many = len(hours) > _MOST_POINTS / 4
+        axes.plot(hours, change, ":", linewidth=0.9, color=colour, rasterized=many)
         marker = "." if len(hours) < 30 else ""
-        axes.plot(hours, np.where(rows["kept"], change, np.nan), marker=marker, label=name, **look)
+        kept = np.where(rows["kept"], change, np.nan)
+        axes.plot(hours, kept, marker=marker, label=name, color=colour, rasterized=many)
     # A hot load starts 100 K from where it settles, which would hide every other curve.
     settled = style.reach(found["change"][found["kept"]] * scale)
     largest = style.reach(found["change"] * scale, 100)
@@ -257,7 +377,7 @@ def noise_wave_correlations(archive: Queryable, run: str) -> ArchiveFigure:
         "Correlations between the polynomial coefficients that were solved together. Colour away "
         "from the diagonal blocks means that the lab data cannot tell two temperatures apart."
     )
-    return _finish(figure, source, where, "Noise-wave correlations", caption)
+    return finish_calibration(figure, source, where, "Noise-wave correlations", caption)
 
 
 def _coefficient_order(name: str) -> tuple[int, int, str]:

@@ -219,7 +219,7 @@ BUDGETS = Table(
     "result",
     "How far each source of error moves each fitted parameter, with nights and flags fixed.",
     (
-        Column("source", "string", "", "The source of error, or total"),
+        Column("source", "string", "", "A source of error, fit (its own error), or total"),
         Column("parameter", "string", "", "The fitted parameter, ending in its unit"),
         Column("shift", "float64", "", "Change in the parameter, or its mean over the draws"),
         Column("sigma", "float64", "", "Its error: the size of the shift, or the draws' scatter"),
@@ -227,7 +227,18 @@ BUDGETS = Table(
         Column("value", "float64", "", "The parameter with nothing changed"),
         Column("change", "string", "", "What was done to the input"),
         Column("n_draws", "int64", "", "Number of random draws; null for one fixed change"),
-        Column("in_total", "bool", "", "True if sigma is added in quadrature to make the total"),
+        LST_BIN_HOURS,
+    ),
+)
+
+BUDGET_FITS = Table(
+    "budget_fits",
+    "result",
+    "A budget's fit, repeated with the covariance of the lab's noise in its likelihood.",
+    (
+        Column("parameter", "string", "", "The fitted parameter, ending in its unit"),
+        Column("value", "float64", "", "Best value"),
+        Column("error", "float64", "", "Standard error, from the lab's and the white noise"),
         LST_BIN_HOURS,
     ),
 )
@@ -235,6 +246,7 @@ BUDGETS = Table(
 TABLES = (
     BEAM_TERMS,
     BUDGETS,
+    BUDGET_FITS,
     ASSUMED_BEAM_FACTORS,
     CALIBRATIONS,
     CALIBRATION_PARAMETERS,
