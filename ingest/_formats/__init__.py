@@ -21,8 +21,12 @@ from edges_archive.ingest._formats import (
     thermistor,
     vna,
 )
+from edges_archive.ingest._formats._gsh5_history import gsh5_data_unit, gsh5_history
+from edges_archive.ingest._formats.gsh5 import GSH5_LOADS, UNIX_EPOCH_JD
 from edges_archive.ingest._reader import Reader, Source
 from edges_archive.ingest._text import encoding_of, glimpse
+
+__all__ = ["GSH5_LOADS", "READERS", "UNIX_EPOCH_JD", "gsh5_data_unit", "gsh5_history", "why_unread"]
 
 
 def _up_to(limit_mib: int, reader: Reader) -> Reader:

@@ -1,90 +1,57 @@
 """GSH5, the HDF5 format of pygsdata, read with plain HDF5: its pickles are never touched."""
 
-import contextlib
 import itertools
 import math
-import subprocess
-import sys
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edges_archive.analysis import EDGES_SITE, Site, Spectra
+from edges_archive.analysis import EDGES_SITE, Facts, Site, Spectra
+from edges_archive.analysis._basics import Bools, Floats, Times, facts_to_json
 from edges_archive.ingest._discovery import instrument_in, source_named
-from edges_archive.ingest._formats import _hdf5_probe
+from edges_archive.ingest._formats._gsh5_history import Gsh5Account, account_of
+from edges_archive.ingest._formats._hdf5_file import Hdf5File, open_hdf5, probe_for_damage
 from edges_archive.ingest._reader import Parsed, Reader, Source
-from edges_archive.ingest._text import shown
-from edges_archive.store._support import BadFileError, one_line
+from edges_archive.ingest._text import MHZ_PER, ProblemLog, shown
 
-# A whole raw day is 216 million values.
-MAX_VALUES = 1 << 31
+GSH5_LOADS = ("ant", "internal_load", "internal_load_plus_noise_source")
+UNIX_EPOCH_JD = 2440587.5
+
 _VALUES_AT_ONCE = 1 << 20
-_PROBE_SECONDS = 60
-_MAX_SMALL_VALUES = 1 << 24
 _MAX_HISTORY_CHARACTERS = 1 << 16
-
 _AXES = ("load", "pol", "time", "freq")
-_RAW_LOADS = ("ant", "internal_load", "internal_load_plus_noise_source")
-_UNITS = {"power": "power", "uncalibrated": "q", "uncalibrated_temp": "K", "temperature": "K"}
-_MHZ_PER = {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}
-_UNIX_EPOCH_JD = 2440587.5
-_OVER_LOADS: dict[str, Any] = {"adcmax": np.max, "adcmin": np.min, "data_drops": np.sum}
+_UNITS: dict[str, Literal["power", "q", "K"]] = {
+    "power": "power",
+    "uncalibrated": "q",
+    "uncalibrated_temp": "K",
+    "temperature": "K",
+}
+# No switching cycle lasts this long, so a row that does is an average.
+_LONGEST_CYCLE = np.timedelta64(120, "s")
 
-# Every load, one polarisation, some times, and every channel.
-_Part = tuple[slice, int, slice, slice]
+
+@dataclass(frozen=True)
+class _Contents:
+    """What is known of a file before its spectra are read.
+
+    ``load_order`` has the position of the source, and then those of any internal loads.
+    """
+
+    unit: Literal["power", "q", "K"]
+    load_order: list[int]
+    facts: Facts
 
 
-class _File:
-    """An open HDF5 file that gives only what is inside it, and only of a bounded size."""
+class _Selection(NamedTuple):
+    """A part of the data, along each of their axes."""
 
-    def __init__(self, source: Source, hdf5: Any) -> None:
-        self.source, self._hdf5 = source, hdf5
-
-    @property
-    def attributes(self) -> Any:
-        return self._hdf5.attrs
-
-    def find(self, path: str) -> Any:
-        import h5py
-
-        node = self._hdf5
-        for name in path.split("/"):
-            link = node.get(name, getlink=True) if isinstance(node, h5py.Group) else None
-            if link is None:
-                return None
-            if not isinstance(link, h5py.HardLink):
-                raise self.source.refuse(f"{path} is a link, which is not followed")
-            node = node[name]
-        if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
-            raise self.source.refuse(f"{path} is stored in another file")
-        return node
-
-    def node(self, path: str) -> Any:
-        if (node := self.find(path)) is None:
-            raise self.source.refuse(f"{path} is missing")
-        return node
-
-    def dataset(self, path: str, limit: int) -> Any:
-        dataset = self.node(path)
-        if math.prod(dataset.shape) * max(dataset.dtype.itemsize, 8) > 8 * limit:
-            raise self.source.refuse(f"{path} is over {limit} values")
-        return dataset
-
-    def array(self, path: str, limit: int = _MAX_SMALL_VALUES) -> NDArray[Any]:
-        return np.asarray(self.dataset(path, limit)[()])
-
-    def plane(
-        self, path: str, shape: tuple[int, ...], part: tuple[Any, ...] = ()
-    ) -> NDArray[np.float64]:
-        dataset = self.node(path)
-        if dataset.shape != shape or dataset.dtype.kind not in "fiub":
-            raise self.source.refuse(f"{path} is not real numbers of shape {shape}")
-        return np.asarray(self.dataset(path, MAX_VALUES)[part], float)
-
-    def texts(self, path: str) -> list[str]:
-        return [_text(value) for value in self.array(path, 1000).ravel()]
+    load: slice
+    pol: int
+    time: slice
+    freq: slice
 
 
 def _recognises(source: Source) -> bool:
@@ -95,9 +62,9 @@ def _recognises(source: Source) -> bool:
 
 
 def _read(source: Source) -> Parsed:
-    with _opened(source) as file:
-        _probe(source)
-        version = _text(file.attributes.get("version", "1"))
+    with open_hdf5(source) as file:
+        probe_for_damage(source)
+        version = file.text("/", "version", "1")
         if version.partition(".")[0] != "2":
             raise source.refuse(
                 f"GSH5 version {shown(version)} cannot be read; write it again with "
@@ -106,185 +73,263 @@ def _read(source: Source) -> Parsed:
         return _parsed(file)
 
 
-@contextlib.contextmanager
-def _opened(source: Source) -> Iterator[_File]:
-    try:
-        import h5py
-    except ImportError:
-        raise source.refuse("GSH5 needs h5py: pip install 'edges-archive[gsh5]'") from None
-    try:
-        with h5py.File(source.path, "r", locking=False) as hdf5:
-            yield _File(source, hdf5)
-    except (BadFileError, MemoryError):
-        raise
-    except Exception as error:  # h5py has no one error for a damaged file
-        raise source.refuse(f"not readable as GSH5: {one_line(error)[:160]}") from None
-
-
-def _probe(source: Source) -> None:
-    """Let another process meet any damage first, so that a crash costs only this file."""
-    command = [sys.executable, "-P", _hdf5_probe.__file__, str(source.path.absolute())]
-    try:
-        done = subprocess.run(command, capture_output=True, timeout=_PROBE_SECONDS, check=False)
-    except subprocess.TimeoutExpired:
-        raise source.refuse("the file is damaged: the HDF5 library hangs on it") from None
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise source.refuse(f"the file is damaged: {cause[:160] or 'it crashes the HDF5 library'}")
-
-
-def _parsed(file: _File) -> Parsed:
-    attributes = file.node("metadata").attrs
-    data_unit = _text(attributes.get("data_unit", ""))
+def _parsed(file: Hdf5File) -> Parsed:
+    data_unit = file.text("metadata", "data_unit")
     if data_unit not in _UNITS:
         raise file.source.refuse(f"data_unit is {shown(data_unit)}, not one of {', '.join(_UNITS)}")
     loads = file.texts("metadata/loads")
-    raw = data_unit == "power" and len(loads) == 3 and set(_RAW_LOADS[1:]) < set(loads)
-    if not raw and (len(loads) != 1 or data_unit == "power"):
-        raise file.source.refuse(
-            f"{data_unit} of the loads {shown(', '.join(loads))} cannot be read: give the powers "
-            "of the three switch positions, or one load as Q or a temperature"
-        )
-    internal = [loads.index(name) for name in _RAW_LOADS[1:]] if raw else []
-    order = [at for at in range(len(loads)) if at not in internal] + internal
-    telescope = _text(file.node("metadata/telescope").attrs.get("name", ""))
-    load = source_named(loads[order[0]])
+    load_order = _load_order(file.source, data_unit, loads)
+    name = file.text("metadata", "name")
+    history = file.text("metadata", "history")
+    telescope = file.text("metadata/telescope", "name")
+    account = account_of(data_unit, history)
+    problems = ProblemLog()
+    facts = _with_dicke_scale(file.source, account, problems)
+    if _spans(file, load_order):
+        facts = facts.replace(rows="average")
+    if "edges" not in telescope.lower() and not account.is_our_export:
+        # The correlation of channels is known only for EDGES's spectrometers.
+        facts = facts.replace(correlation=None)
+    options = {}
+    if facts.level == "approximate" and (account.states_dicke_scale or _given_scale(file.source)):
+        options["dicke_scale"] = [facts.t_ns_k, facts.t_load_k]
+    # "ant" is only the first switch position, whatever was connected to it.
+    measured = source_named(loads[load_order[0]])
+    if measured == "antenna":
+        measured = None
+    if account.is_our_export:
+        measured = measured or source_named(name)
     return Parsed(
         kind="gsh5",
-        spectra=_blocks(file.source, _UNITS[data_unit], order),
+        spectra=_blocks(file.source, _Contents(_UNITS[data_unit], load_order, facts)),
+        problems=problems.listed(),
         metadata={
-            "name": _text(attributes.get("name", "")),
+            "name": name,
             "telescope": telescope,
             "data_unit": data_unit,
-            "history": _text(attributes.get("history", ""))[:_MAX_HISTORY_CHARACTERS],
+            "history": history[:_MAX_HISTORY_CHARACTERS],
+            "facts": facts_to_json(facts),
         },
-        instrument=(instrument_in(telescope) if "edges" in telescope.lower() else None)
-        or telescope.lower()
-        or None,
-        # "ant" is only the first switch position, whatever was connected to it.
-        source=None if load == "antenna" else load,
+        options=options,
+        instrument=_instrument(telescope.lower()),
+        source=measured,
     )
 
 
-def _blocks(source: Source, unit: Any, order: list[int]) -> Iterator[Spectra]:
-    """Yield each polarisation, a few times at once. ``order`` puts the source before the loads."""
-    with _opened(source) as file:
-        freq_mhz = file.array("metadata/freqs") * _frequency_scale(file)
-        pols, site = file.texts("metadata/telescope/pols"), _site(file)
-        times = _times(file, len(order))[:, order]
-        shape = (len(order), len(pols), len(times), len(freq_mhz))
+def _load_order(source: Source, data_unit: str, loads: list[str]) -> list[int]:
+    internal = GSH5_LOADS[1:]
+    if data_unit == "power" and len(loads) == 3 and set(internal) < set(loads):
+        measured = next(name for name in loads if name not in internal)
+        return [loads.index(name) for name in (measured, *internal)]
+    if data_unit != "power" and len(loads) == 1:
+        return [0]
+    raise source.refuse(
+        f"{data_unit} of the loads {shown(', '.join(loads))} cannot be read: give the powers "
+        "of the three switch positions, or one load as Q or a temperature"
+    )
+
+
+def _instrument(telescope: str) -> str | None:
+    if "edges" in telescope:
+        return instrument_in(telescope) or telescope
+    return telescope or None
+
+
+def _given_scale(source: Source) -> tuple[float, ...]:
+    return tuple(source.options.dicke_scale or ())
+
+
+def _with_dicke_scale(source: Source, account: Gsh5Account, problems: ProblemLog) -> Facts:
+    """Return the facts, with the user's constants if they gave any for these temperatures."""
+    facts = account.facts
+    if facts.level != "approximate":
+        return facts
+    scale = f"{facts.t_ns_k:g} Q + {facts.t_load_k:g}"
+    given = _given_scale(source)
+    if not given and not account.states_dicke_scale:
+        cause = f"the history gives no scale, so {scale} was assumed; --dicke-scale gives another"
+        problems.add(None, cause)
+    if not given:
+        return facts
+    if account.states_dicke_scale and given != (facts.t_ns_k, facts.t_load_k):
+        problems.add(None, f"the history says {scale}, but --dicke-scale was used in its place")
+    return facts.replace(t_ns_k=given[0], t_load_k=given[1])
+
+
+def _blocks(source: Source, contents: _Contents) -> Iterator[Spectra]:
+    """Yield each polarisation, a few times at once."""
+    order = contents.load_order
+    with open_hdf5(source) as file:
+        freq_mhz = _frequencies_mhz(file)
+        polarisations = file.texts("metadata/telescope/pols")
+        site = _site(file)
+        times = _times(file, len(order))
+        shape = (len(order), len(polarisations), len(times), len(freq_mhz))
         if 0 in shape:
             raise source.refuse("there are no spectra")
-        lst_hours = file.plane("metadata/lsts", times.shape)[:, order[0]]
-        aux = _auxiliary(file, len(times), order)
+        lst_hours = file.floats("metadata/lsts", times.shape)[:, order[0]]
+        aux = _auxiliary(file, len(times), order) | _spans(file, order)
         if len(order) == 3:
-            aux |= {"time_load_utc": times[:, 1], "time_noise_utc": times[:, 2]}
+            aux |= {"time_load_utc": times[:, order[1]], "time_noise_utc": times[:, order[2]]}
         step = max(1, _VALUES_AT_ONCE // len(freq_mhz))
-        for at, start in itertools.product(range(len(pols)), range(0, len(times), step)):
+        for pol, start in itertools.product(range(len(polarisations)), range(0, len(times), step)):
             rows = slice(start, start + step)
+            part = _Selection(load=slice(None), pol=pol, time=rows, freq=slice(None))
+            data = file.floats("data/data", shape, part)[order]
             readings = {name: values[rows] for name, values in aux.items()}
+            readings["polarisation"] = np.full(data.shape[1], polarisations[pol])
+            p_load = p_noise = None
+            if len(order) == 3:
+                p_load, p_noise = data[1:]
             yield Spectra(
                 freq_mhz,
-                **_values(file, shape, (slice(None), at, rows, slice(None)), order),
-                unit=unit,
-                time_utc=times[rows, 0],
+                data[0],
+                unit=contents.unit,
+                time_utc=times[rows, order[0]],
                 lst_hours=lst_hours[rows],
-                aux=readings | {"polarisation": np.full(len(times[rows]), pols[at])},
+                nsamples=_nsamples(file, shape, part),
+                model=_model(file, shape, part, order[0], data[0]),
+                p_load=p_load,
+                p_noise=p_noise,
+                flags={name: _flags(file, name, shape, part) for name in _flag_names(file)},
+                aux=readings,
                 site=site,
+                facts=contents.facts,
             )
 
 
-def _values(file: _File, shape: tuple[int, ...], part: _Part, order: list[int]) -> dict[str, Any]:
-    """Return the fields of ``Spectra`` that have a value for each time and channel."""
-    data = file.plane("data/data", shape, part)
-    nsamples = file.plane("data/nsamples", shape, part).min(axis=0)
-    nsamples[~(nsamples > 0) | np.isinf(nsamples)] = 0
-    model = None
-    if getattr(file.find("data/model"), "shape", None):
-        model = file.plane("data/model", shape, part)[order[0]]
-    elif getattr(file.find("data/residuals"), "shape", None):
+def _nsamples(file: Hdf5File, shape: tuple[int, ...], part: _Selection) -> Floats:
+    nsamples = file.floats("data/nsamples", shape, part).min(axis=0)
+    return np.where((nsamples > 0) & np.isfinite(nsamples), nsamples, 0)
+
+
+def _model(
+    file: Hdf5File, shape: tuple[int, ...], part: _Selection, load: int, data: Floats
+) -> Floats | None:
+    if file.shape("data/model"):
+        return np.asarray(file.floats("data/model", shape, part)[load])
+    if file.shape("data/residuals"):
         with np.errstate(invalid="ignore"):
-            model = data[order[0]] - file.plane("data/residuals", shape, part)[order[0]]
-    flags = {
-        name: np.broadcast_to(_flags(file, name, shape, part), nsamples.shape)
-        for name in file.find("data/flags") or ()
-    }
-    powers = dict(zip(("data", "p_load", "p_noise"), (data[at] for at in order), strict=False))
-    return {**powers, "nsamples": nsamples, "model": model, "flags": flags}
+            return np.asarray(data - file.floats("data/residuals", shape, part)[load])
+    return None
 
 
-def _frequency_scale(file: _File) -> float:
-    unit = _text(file.node("metadata/freqs").attrs.get("unit", "MHz"))
-    if unit not in _MHZ_PER:
+def _frequencies_mhz(file: Hdf5File) -> Floats:
+    unit = file.text("metadata/freqs", "unit", "MHz")
+    if unit.lower() not in MHZ_PER:
         raise file.source.refuse(f"the frequencies are in {shown(unit)}")
-    return _MHZ_PER[unit]
+    return file.array("metadata/freqs") * MHZ_PER[unit.lower()]
 
 
-def _times(file: _File, loads: int) -> NDArray[np.datetime64]:
+def _times(file: Hdf5File, n_loads: int) -> Times:
     days = file.array("metadata/times").astype(float)
-    if days.ndim != 2 or days.shape[1] != loads or not ((days > 2.42e6) & (days < 2.52e6)).all():
+    if days.ndim != 2 or days.shape[1] != n_loads or not _are_julian_dates(days):
         raise file.source.refuse("metadata/times is not a Julian date for each time and load")
+    return _from_julian(days)
+
+
+def _are_julian_dates(days: Floats) -> bool:
+    return bool(((days > 2.42e6) & (days < 2.52e6)).all())
+
+
+def _from_julian(days: Floats) -> Times:
     # A Julian date in one float is good to 40 microseconds, so whole seconds need rounding.
-    return np.rint((days - _UNIX_EPOCH_JD) * 86_400_000).astype(np.int64).astype("datetime64[ms]")
+    return np.rint((days - UNIX_EPOCH_JD) * 86_400_000).astype(np.int64).astype("datetime64[ms]")
 
 
-def _flags(file: _File, name: str, shape: tuple[int, ...], part: _Part) -> NDArray[np.bool_]:
+def _spans(file: Hdf5File, load_order: list[int]) -> dict[str, NDArray[Any]]:
+    """Return each row's span of time and LST, as auxiliary readings, if rows are averages."""
+    shape = (*file.shape("metadata/times"), 2)
+    if shape[1:] != (len(load_order), 2) or file.shape("metadata/time_ranges") != shape:
+        return {}
+    days = file.array("metadata/time_ranges").astype(float)[:, load_order[0]]
+    if not _are_julian_dates(days):
+        return {}
+    start_utc, end_utc = _from_julian(days).astype("datetime64[us]").T
+    if not (end_utc - start_utc > _LONGEST_CYCLE).any():
+        return {}
+    spans: dict[str, NDArray[Any]] = {"start_utc": start_utc, "end_utc": end_utc}
+    if file.shape("metadata/lst_ranges") == shape:
+        lst_hours = file.array("metadata/lst_ranges").astype(float)[:, load_order[0]]
+        spans |= {"start_lst_hours": lst_hours[:, 0], "end_lst_hours": lst_hours[:, 1]}
+    return spans
+
+
+def _flag_names(file: Hdf5File) -> list[str]:
+    return list(file.find("data/flags") or ())
+
+
+def _flags(file: Hdf5File, name: str, shape: tuple[int, ...], part: _Selection) -> Bools:
     """Return a flag set by time and channel, either of which it may lack. Any load's counts."""
     group = f"data/flags/{name}/data"
-    stored = file.dataset(f"{group}/flags", MAX_VALUES)
+    stored = file.dataset(f"{group}/flags")
     axes = [
         file.array(f"{group}/axes/data{at}", 100).tobytes().decode() for at in range(stored.ndim)
     ]
     sizes = dict(zip(_AXES, shape, strict=True))
     if len(set(axes)) < len(axes) or stored.shape != tuple(map(sizes.get, axes)):
         raise file.source.refuse(f"the flags {shown(name)} do not match the axes of the data")
-    flagged = np.asarray(stored[tuple(part[_AXES.index(axis)] for axis in axes)]).astype(bool)
-    left, wanted = [axis for axis in axes if axis != "pol"], ("load", "time", "freq")
-    flagged = flagged.transpose([left.index(axis) for axis in wanted if axis in left])
-    lacking = tuple(at for at, axis in enumerate(wanted) if axis not in left)
+    flagged = np.asarray(stored[tuple(getattr(part, axis) for axis in axes)]).astype(bool)
+    remaining = [axis for axis in axes if axis != "pol"]
+    wanted = ("load", "time", "freq")
+    flagged = flagged.transpose([remaining.index(axis) for axis in wanted if axis in remaining])
+    lacking = tuple(at for at, axis in enumerate(wanted) if axis not in remaining)
     return np.asarray(np.expand_dims(flagged, lacking).any(axis=0))
 
 
-def _auxiliary(file: _File, times: int, order: list[int]) -> dict[str, NDArray[Any]]:
+def _auxiliary(file: Hdf5File, n_times: int, load_order: list[int]) -> dict[str, NDArray[Any]]:
+    """Return a value per row for each numeric reading. Some are given for each load."""
     found: dict[str, NDArray[Any]] = {}
     for name in file.find("auxiliary_measurements") or ():
         path = f"auxiliary_measurements/{name}"
-        dataset = file.node(path)
-        shape = getattr(dataset, "shape", None) or ()
-        if shape[:1] != (times,) or len(shape) > 2 or dataset.dtype.kind not in "fiub":
+        shape = file.shape(path)
+        if shape[:1] != (n_times,) or len(shape) > 2 or file.node(path).dtype.kind not in "fiub":
             continue
         values = file.array(path)
-        # Single precision turns an ADC level of 0.35 into one just below that threshold.
-        values = values.astype(str) if values.dtype == np.float32 else values
-        values = values.astype(float).reshape(times, -1)
-        if name in _OVER_LOADS:
-            found[name] = _OVER_LOADS[name](values, axis=1)
-        elif values.shape[1] in (1, len(order)):
-            found[name] = values[:, order[0] if values.shape[1] > 1 else 0]
-    for name in found.keys() & {"data_drops", "n_blocks"}:
+        if values.dtype == np.float32:
+            # Single precision turns an ADC level of 0.35 into one just below that threshold.
+            values = values.astype(str)
+        by_load = values.astype(float).reshape(n_times, -1)
+        if name == "adcmax":
+            found[name] = by_load.max(axis=1)
+        elif name == "adcmin":
+            found[name] = by_load.min(axis=1)
+        elif name == "data_drops" and not _repeats_drops_for_each_load(file):
+            found[name] = by_load.sum(axis=1)
+        elif by_load.shape[1] == 1:
+            found[name] = by_load[:, 0]
+        elif by_load.shape[1] == len(load_order):
+            found[name] = by_load[:, load_order[0]]
+    for name in found.keys() & {"data_drops", "n_blocks", "n_integrations"}:
         found[name] = np.nan_to_num(found[name]).clip(0, 2**53).astype(np.int64)
     return found
 
 
-def _site(file: _File) -> Site:
+def _repeats_drops_for_each_load(file: Hdf5File) -> bool:
+    """Recognise our exports of archive format 1, which give each load the whole cycle's drops."""
+    can_grow = None in getattr(file.find("data/data"), "maxshape", ())
+    return can_grow and file.text("metadata", "history") == "[]"
+
+
+def _site(file: Hdf5File) -> Site:
     import erfa
 
-    location = file.plane("metadata/telescope/location", (3,))
+    location = file.floats("metadata/telescope/location", (3,))
     if not 6.3e6 < math.hypot(*location) < 6.5e6:
         raise file.source.refuse("the telescope's location is not on the Earth, in metres")
     longitude, latitude, height_m = erfa.gc2gd(erfa.WGS84, location)
     site = Site(
-        round(math.degrees(latitude), 7), round(math.degrees(longitude), 7), round(height_m, 2) + 0
+        latitude_deg=round(math.degrees(latitude), 7),
+        longitude_deg=round(math.degrees(longitude), 7),
+        # Adding zero turns -0.0 into 0.0.
+        height_m=round(height_m, 2) + 0,
     )
     away_deg = math.hypot(
         site.latitude_deg - EDGES_SITE.latitude_deg, site.longitude_deg - EDGES_SITE.longitude_deg
     )
-    return EDGES_SITE if away_deg < 1e-5 else site
+    if away_deg < 1e-5:
+        return EDGES_SITE
+    return site
 
 
-def _text(value: Any) -> str:
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return text.encode(errors="replace").decode()
-
-
-READER = Reader("gsh5", "1", _recognises, _read)
+READER = Reader("gsh5", "2", _recognises, _read)
