@@ -1,12 +1,11 @@
 """The compiled mean of a spectrum's quiet channels."""
 
-import numba
-
 from edges_archive.analysis._basics import Floats
+from edges_archive.store._compiled import kernel
 
 
 # Summing in any order lets the processor take several channels at once.
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
+@kernel(fastmath={"reassoc"})
 def quiet_mean(values: Floats, limit: float) -> float:
     """Return the mean of the positive values below a limit, or 1 if there are none."""
     total, count = 0.0, 0

@@ -44,13 +44,14 @@ def sliding_rfi(
     weight = np.ascontiguousarray(usable_weights(values, weights))
     reach = max(len(freq) // 16, 10) if half_width is None else int(half_width)
     pairs = np.array(watershed, float).reshape(-1, 2)
+    sums = np.zeros(3)
     for row, row_weight in zip(*np.atleast_2d(values, weight), strict=True):
         least_sigma = ROUNDING * abs(row[row_weight > 0]).max(initial=0)
         for _ in range(max_passes):
             residuals = row - fitted_rows(model, freq, row, row_weight)
             residuals[np.isinf(residuals)] = np.nan
             row_weight[np.isnan(residuals)] = 0
-            if not sweep(residuals, row_weight, float(threshold), reach, pairs, least_sigma):
+            if not sweep(residuals, row_weight, float(threshold), reach, pairs, least_sigma, sums):
                 break
     return weight == 0
 

@@ -1,15 +1,15 @@
 """The compiled pass of the sliding window. It is sequential: each flag changes the next window."""
 
-import numba
 import numpy as np
 
 from edges_archive.analysis._basics import Floats
+from edges_archive.store._compiled import kernel, kernel_helper
 
 # Running sums are made afresh once they fall this far, or a departed spike's rounding would stay.
 _REFRESH = 1e-3
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel_helper
 def _add(sums: Floats, weight: float, residual: float) -> None:
     if weight != 0:
         sums[0] += weight
@@ -17,7 +17,7 @@ def _add(sums: Floats, weight: float, residual: float) -> None:
         sums[2] += weight * residual * residual
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel(error_model="numpy")
 def sweep(
     residuals: Floats,
     weights: Floats,
@@ -25,10 +25,14 @@ def sweep(
     half_width: int,
     watershed: Floats,
     least_sigma: float,
+    sums: Floats,
 ) -> int:
-    """Zero the weights of outliers, and return how many were new."""
+    """Zero the weights of outliers, and return how many were new.
+
+    ``sums`` is room for the window's sums of weights, weighted residuals and weighted squares.
+    """
     size, added = len(residuals), 0
-    sums = np.zeros(3)
+    sums[0] = sums[1] = sums[2] = 0.0
     most_weight = most_square = np.inf
     for i in range(size):
         low, high = i - half_width, i + half_width

@@ -13,7 +13,9 @@ from .repair import made_without_recipe as made_without_recipe
 from .repair import recompute as recompute
 from .reproduce import Comparison as Comparison
 from .reproduce import Reproduction as Reproduction
+from .reproduce import compare_products as compare_products
 from .reproduce import reproduce_run as reproduce_run
+from .reproduce import reproduce_runs as reproduce_runs
 from .spectra_table import decode as decode
 from .spectra_table import encode as encode
 from .spectra_table import row_labels as row_labels

@@ -1,9 +1,10 @@
 """Recomputing a run from its recorded inputs, and comparing each product with the stored one."""
 
+import dataclasses
 import html
 import tempfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -124,15 +125,44 @@ def reproduce_run(
     progress: Progress | None = None,
 ) -> Reproduction:
     """Recompute a run in a temporary folder, with no stored result, and compare."""
+    compared = reproduce_runs(root, state, [run], tolerance, workers=workers, progress=progress)
+    return Reproduction(run.run, run.version, tolerance, tuple(compared))
+
+
+def reproduce_runs(
+    root: Path,
+    state: State,
+    runs: Iterable[Run],
+    tolerance: float,
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> list[Comparison]:
+    """Recompute several runs. A product that they share is computed and compared once."""
     if not 0 <= tolerance < np.inf:
         raise ArchiveError(f"the tolerance must be a number from 0 up, not {tolerance}")
     options = WorkOptions(workers=workers, progress=progress)
     with tempfile.TemporaryDirectory(prefix="edges-archive-") as folder:
-        reproducer = _Reproducer(
-            Scheduler(root, state, options, output_root=Path(folder)), tolerance
-        )
-        reproducer.recompute(run)
-    return Reproduction(run.run, run.version, tolerance, tuple(reproducer.compared.values()))
+        scheduler = Scheduler(root, state, options, output_root=Path(folder))
+        reproducer = _Reproducer(scheduler, tolerance)
+        for run in runs:
+            reproducer.recompute(run)
+    return list(reproducer.compared.values())
+
+
+def compare_products(
+    step: str, old_root: Path, old: Product, new_root: Path, new: Product, tolerance: float
+) -> Comparison:
+    """Compare a stored product with one that was made again under another folder."""
+    return _comparison(step, old, differences(old_root, old, new_root, new, tolerance))
+
+
+def _comparison(step: str, old: Product, found: list[ColumnDifference]) -> Comparison:
+    if not found:
+        return Comparison(old.product_id, step, old.night, "identical")
+    worst = max(found, key=lambda one: (one.is_past_tolerance, one.largest))
+    verdict: ProductVerdict = "differs" if worst.is_past_tolerance else "close"
+    return Comparison(old.product_id, step, old.night, verdict, worst.largest, worst.column)
 
 
 class _Reproducer:
@@ -163,7 +193,8 @@ class _Reproducer:
                 scheduler.products[product_id] = msgspec.structs.replace(old, product_id=product_id)
         scheduler.compute(graph)
         for slot, product_id in stored.items():
-            self._compare(slot, self._state.products[product_id], fresh.get(slot))
+            if product_id not in self.compared:
+                self._compare(slot, self._state.products[product_id], fresh.get(slot))
 
     def _provide(self, run: Run, product_id: str) -> None:
         """Recompute a borrowed product with the run that made it, or else take it as stored."""
@@ -208,23 +239,18 @@ class _Reproducer:
         self.compared[old.product_id] = result
 
     def _judge(self, step: str, old: Product, found: list[ColumnDifference]) -> Comparison:
-        if not found:
-            return Comparison(old.product_id, step, old.night, "identical")
+        """Return the verdict, allowing for a new table of the Earth's rotation."""
+        result = _comparison(step, old, found)
+        if result.verdict != "differs":
+            return result
+        cause = self._earth_rotation_change(old)
         past = [one for one in found if one.is_past_tolerance]
-        table_change = self._earth_rotation_change(old)
-        unexplained = [
-            one for one in past if not (table_change and self._follows_earth_rotation(old, one))
-        ]
-        worst = max(unexplained or past or found, key=lambda one: one.largest)
-        return Comparison(
-            product_id=old.product_id,
-            step=step,
-            night=old.night,
-            verdict="differs" if unexplained else "close",
-            largest=worst.largest,
-            column=worst.column,
-            cause=table_change if len(unexplained) < len(past) else "",
-        )
+        unexplained = [one for one in past if not self._follows_earth_rotation(old, one)]
+        if not cause or len(unexplained) == len(past):
+            return result
+        if unexplained:
+            return dataclasses.replace(_comparison(step, old, unexplained), cause=cause)
+        return dataclasses.replace(result, verdict="close", cause=cause)
 
     def _earth_rotation_change(self, old: Product) -> str:
         """Say how the table of the Earth's rotation has changed since a product was made."""
