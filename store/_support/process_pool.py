@@ -61,14 +61,14 @@ def in_processes(
     """Yield each task's position and answer as it finishes. No worker outlives this generator."""
     processes: list[BaseProcess] = []
     pipes: list[Connection] = []
-    waiting = enumerate(tasks)
+    waiting = iter(range(len(tasks)))
     # The position of the task that each busy worker has.
     busy: dict[Connection, int] = {}
 
     def send_next_task(pipe: Connection) -> None:
-        position, task = next(waiting, (None, None))
+        position = next(waiting, None)
         if position is not None:
-            message = cloudpickle.dumps(_TaskMessage(function, task))
+            message = cloudpickle.dumps(_TaskMessage(function, tasks[position]))
             with _reporting_death():
                 pipe.send_bytes(message)
             busy[pipe] = position

@@ -267,10 +267,13 @@ def _plan_warnings(plan: Plan, steps: list[RunStep], products: Mapping[str, Prod
     def tables_of(name: str) -> set[str]:
         return {blob.table for product in products_of(name) for blob in product.blobs}
 
+    # Manual flags are applied first wherever they are written, so their place is never wrong.
+    moved = {node.name for node in plan.nodes if node.step.name == "manual_flags"}
     return [
         f"step {warning.step}: {warning.message}"
         for warning in plan.warnings_after_run(tables_of)
-        if not any(warning.message in product.warnings for product in products_of(warning.step))
+        if warning.step not in moved
+        and not any(warning.message in product.warnings for product in products_of(warning.step))
     ]
 
 

@@ -14,8 +14,6 @@ from edges_archive.store._journal import Bindings, BoundNight, Product, Run, Sta
 from edges_archive.store._support import RecipeError, SelectionError
 
 _VERDICT_TABLES: tuple[str, ...] = ("integration_flags", "night_flags")
-_ROW_AS_TEXT = "concat(version, '|', night, '|', time_utc, '|', run)"
-_MOST_NIGHTS = 10_000_000
 _RFI_STEPS = ("sliding_rfi", "iterative_rfi", "waterfall_rfi", "night_rfi")
 
 
@@ -44,19 +42,16 @@ def select_run_nights(
 
 def matching_run_nights(selector: Selector, where: list[str]) -> list[BoundNight]:
     """Return the rows of ``run_nights`` that SQL matches, without their products."""
-    nights = []
-    for text in selector.values("run_nights", _ROW_AS_TEXT, where, _MOST_NIGHTS):
-        version, night, time_utc, run = (text or "").split("|", 3)
-        nights.append(
-            BoundNight(
-                run=run,
-                version=int(version),
-                product_id="",
-                night=night,
-                time_utc=iso_time(np.datetime64(time_utc)),
-            )
+    return [
+        BoundNight(
+            run=row.run,
+            version=row.version,
+            product_id="",
+            night=str(row.night),
+            time_utc=iso_time(np.datetime64(row.time_utc)),
         )
-    return nights
+        for row in selector.run_nights(where)
+    ]
 
 
 def _night_spectra(root: Path, state: State, run: Run) -> dict[str, str]:
