@@ -7,11 +7,14 @@ from .analysis import Spectra as Spectra
 from .analysis.pipeline import File as File
 from .analysis.pipeline import Tables as Tables
 from .analysis.pipeline import step as step
+from .analysis.pipeline._results import Comparison as Comparison
 from .analysis.pipeline._results import Reproduction as Reproduction
 from .analysis.pipeline._results import RunSummary as RunSummary
 from .analysis.pipeline._studies import RunDiff as RunDiff
 from .analysis.pipeline._studies import Study as Study
 from .catalog import Lineage as Lineage
+from .catalog import LineageFile as LineageFile
+from .catalog import LineageStep as LineageStep
 from .catalog import Status as Status
 from .ingest import reader as reader
 from .ingest._engine import Ingested as Ingested
@@ -22,7 +25,9 @@ from .release._bundle import Verdict as Verdict
 from .release._zenodo import Publication as Publication
 from .store._maintenance import Cleaned as Cleaned
 from .store._maintenance import Copied as Copied
+from .store._maintenance import Damage as Damage
 from .store._maintenance import Retracted as Retracted
+from .store._maintenance import Spare as Spare
 from .store._maintenance import Verification as Verification
 from .store._support import ArchiveError as ArchiveError
 from .store._support import BadFileError as BadFileError

@@ -14,9 +14,11 @@ from ._build import Built as Built
 from ._build import build_release as build_release
 from ._citation import citation_files as citation_files
 from ._citation import citation_line as citation_line
+from ._citation import credit_text as credit_text
 from ._citation import json_bytes as json_bytes
 from ._citation import without_blanks as without_blanks
 from ._contents import raw_blobs as raw_blobs
+from ._front import front_matter as front_matter
 from ._import import Imported as Imported
 from ._import import import_release as import_release
 from ._import import open_source as open_source

@@ -41,15 +41,25 @@ def product_ids(run: Run) -> list[str]:
 
 
 def with_lenders(state: State, named: list[Run]) -> list[Run]:
-    """Add the runs that these borrow from, so that their recipes still resolve."""
+    """Add the runs that these borrow from or are studies of, so that they can be repeated."""
     runs = {(run.run, run.version): run for run in named}
     pending = list(named)
     while pending:
-        for lender in _lenders(state, pending.pop(0)):
+        run = pending.pop(0)
+        for lender in (*_lenders(state, run), *_studied(state, run)):
             if (lender.run, lender.version) not in runs:
                 runs[lender.run, lender.version] = lender
                 pending.append(lender)
     return list(runs.values())
+
+
+def _studied(state: State, run: Run) -> list[Run]:
+    """Return the run that a study varies, unless it has been retracted."""
+    if "kind" not in run.origin:
+        return []
+    name, _, version = str(run.origin.get("parent")).partition("@")
+    key = (name, int(version) if version.isdecimal() else 0)
+    return [state.runs[key]] if key in state.runs else []
 
 
 def _lenders(state: State, run: Run) -> list[Run]:

@@ -11,18 +11,21 @@ import msgspec
 
 from edges_archive import catalog
 from edges_archive.analysis.pipeline._definition import SELECT
+from edges_archive.ingest._fetch import Credit, credits_for
 from edges_archive.release._bundle import _bag
 from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
 from edges_archive.release._bundle._contents import needed_records
+from edges_archive.release._bundle._front import front_matter
 from edges_archive.release._bundle._layout import FRONT_PAGE, INPUT_FILES, PROVENANCE, README
-from edges_archive.release._bundle._metadata import Metadata, Summary
+from edges_archive.release._bundle._metadata import Metadata, Summary, with_credits
 from edges_archive.release._bundle._provenance import input_files_csv, provenance
 from edges_archive.release._bundle._readme import readme
 from edges_archive.release._bundle._results import write_results
 from edges_archive.release._report import render_report
 from edges_archive.store import Store, _journal, write_marker
 from edges_archive.store._files import (
+    ORIGINALS,
     FileLock,
     check_output_path,
     copy_blob,
@@ -163,14 +166,16 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
     """Write all that is not the archive, and return the tag files."""
     root = bag / _bag.PAYLOAD
     nights = sorted({rows.night for run in runs for rows in run.bindings.rows.get(SELECT, ())})
+    about = with_credits(about, _known_credits(root, state))
     summary = Summary(about, tuple(map(label, runs)), (*nights[:1], *nights[1:][-1:]))
     results = write_results(root, state, runs)
     listings = {PROVENANCE: json_bytes(provenance(state)), INPUT_FILES: input_files_csv(state)}
     for path, data in listings.items():
         disk.write_atomic(root, path, data)
     title = f"{about.title}, version {about.version}"
+    front = front_matter(summary, [path.rpartition("/")[2] for path in results])
     tags = citation_files(summary) | {
-        FRONT_PAGE: render_report(Store(root), runs, title=title).encode(),
+        FRONT_PAGE: render_report(Store(root), runs, front, title=title).encode(),
         README: readme(root, summary, state, runs, results).encode(),
         "LICENSE": license_text(about).encode(),
         _bag.DECLARATION: _bag.DECLARATION_BYTES,
@@ -185,6 +190,20 @@ def _write_documents(bag: Path, state: State, runs: list[Run], about: Metadata) 
     for name, data in tags.items():
         disk.write_synced(bag / name, data)
     return tags
+
+
+def _known_credits(root: Path, state: State) -> list[Credit]:
+    """Return the credit of the public files among the inputs, which are known by their hashes."""
+    readings = state.readings.values()
+    # A few large files are known by another kind of hash, which is worked out from their bytes.
+    originals = [
+        root / blob.path
+        for reading in readings
+        if reading.kind in ("beam", "sky_map")
+        for blob in reading.blobs
+        if blob.table == ORIGINALS and blob.path not in state.omitted
+    ]
+    return credits_for([reading.sha256 for reading in readings], originals)
 
 
 def _move_into_place(bag: Path, out: Path, target: Path, tags: dict[str, bytes]) -> None:

@@ -3,10 +3,12 @@
 import json
 import re
 from collections.abc import Mapping
+from urllib.parse import quote
 
 import msgspec
 import yaml
 
+from edges_archive.ingest._fetch import Credit
 from edges_archive.release._bundle._metadata import LICENSES, SUMMARY, Creator, Metadata, Summary
 
 _DATACITE_SCHEMES = {"doi": "DOI", "arxiv": "arXiv", "ads": "bibcode", "url": "URL"}
@@ -24,11 +26,40 @@ def citation_files(summary: Summary) -> dict[str, bytes]:
 
 def citation_line(summary: Summary) -> str:
     """Return the README's reference, as Markdown."""
-    about = summary.metadata
-    names = "; ".join(creator.name for creator in about.creators)
-    text = f"{names} ({about.publication_date.year}). {about.title}, version {about.version}."
     link = f" <https://doi.org/{summary.doi}>" if summary.doi else ""
-    return f"> {markdown(text)} Data set.{link}\n"
+    return f"> {markdown(reference(summary.metadata))}{link}\n"
+
+
+def reference(about: Metadata) -> str:
+    """Return how to cite a release, as plain text without its DOI."""
+    names = "; ".join(creator.name for creator in about.creators)
+    year = about.publication_date.year
+    return f"{names} ({year}). {about.title}, version {about.version}. Data set."
+
+
+def credit_text(credit: Credit) -> str:
+    """Return how to cite a work that a release builds on."""
+    text = "; ".join(credit.authors)
+    if credit.year:
+        text += f" ({credit.year})"
+    text = f"{text.rstrip('.')}. {credit.title.rstrip('.')}."
+    if credit.license:
+        text += f" Licence: {credit.license}."
+    return text
+
+
+def credit_address(credit: Credit) -> str:
+    """Return a work's web address, or nothing. Only these forms are ever made into links."""
+    identifier = credit.identifier
+    if identifier.lower().startswith(("https://", "http://")):
+        return quote(identifier, safe="/:?#&=%@+,;~")
+    if identifier.startswith("10."):
+        return f"https://doi.org/{quote(identifier)}"
+    if identifier.lower().startswith("arxiv:"):
+        return f"https://arxiv.org/abs/{quote(identifier.partition(':')[2])}"
+    if identifier:
+        return f"https://ui.adsabs.harvard.edu/abs/{quote(identifier)}"
+    return ""
 
 
 def license_text(about: Metadata) -> str:
@@ -39,7 +70,7 @@ def license_text(about: Metadata) -> str:
         f"Copyright {about.publication_date.year} {names}\n\n"
         f"Licence: {LICENSES[about.license]}\n"
         f"SPDX-License-Identifier: {about.license}\n"
-        f"Its full text is at {_license_url(about)}\n\n"
+        f"Its full text is at {license_url(about)}\n\n"
         "Input files that others made keep their own terms and credit.\n"
     )
 
@@ -59,7 +90,8 @@ def without_blanks(items: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in items.items() if value}
 
 
-def _license_url(about: Metadata) -> str:
+def license_url(about: Metadata) -> str:
+    """Return the address of the licence's full text."""
     return f"https://spdx.org/licenses/{about.license}.html"
 
 
@@ -77,6 +109,20 @@ def _cff(summary: Summary) -> dict[str, object]:
             "license": about.license,
             "abstract": about.description,
             "authors": [_cff_author(creator) for creator in about.creators],
+            "references": [_cff_reference(credit) for credit in about.credits],
+        }
+    )
+
+
+def _cff_reference(credit: Credit) -> dict[str, object]:
+    return without_blanks(
+        {
+            "type": "generic",
+            "title": credit.title,
+            "authors": [_cff_author(Creator(name)) for name in dict.fromkeys(credit.authors)],
+            "year": credit.year,
+            "doi": credit.identifier.startswith("10.") and credit.identifier,
+            "url": credit_address(credit),
         }
     )
 
@@ -100,7 +146,7 @@ def _datacite(summary: Summary) -> dict[str, object]:
     dates = {"Issued": about.publication_date.isoformat(), "Collected": "/".join(summary.collected)}
     rights = {
         "rights": LICENSES[about.license],
-        "rightsUri": _license_url(about),
+        "rightsUri": license_url(about),
         "rightsIdentifier": about.license,
         "rightsIdentifierScheme": "SPDX",
     }

@@ -6,5 +6,6 @@ DOCUMENTS = (README, FRONT_PAGE, "LICENSE", "CITATION.cff", "datacite.json")
 # Inside the payload, so that the payload manifest covers them.
 SPECTRA = "spectra"
 RECIPES = "recipes"
+PLUGINS = "plugins"
 PROVENANCE = "provenance.json"
 INPUT_FILES = "input-files.csv"

@@ -2,13 +2,14 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
 from edges_archive.analysis.pipeline._definition import read_toml
+from edges_archive.ingest._fetch import Credit
 from edges_archive.store._support import (
     ArchiveError,
     BadFileError,
@@ -44,7 +45,7 @@ _SCHEMES = {
 }
 _ORCID = re.compile(r"(?:https?://orcid\.org/)?((?:[0-9]{4}-){3}[0-9]{3}[0-9X])")
 _REQUIRED = ("title", "version", "license", "publication_date", "creators")
-_OPTIONAL = ("description", "publisher", "related_identifiers")
+_OPTIONAL = ("description", "publisher", "related_identifiers", "credits")
 _MAX_VERSION_LENGTH = 191
 
 
@@ -82,6 +83,8 @@ class Metadata(Struct, frozen=True, omit_defaults=True):
     description: str = ""
     publisher: str = "Zenodo"
     related_identifiers: tuple[Related, ...] = ()
+    # The works that the release builds on. A build adds those of the public files that it knows.
+    credits: tuple[Credit, ...] = ()
 
     def __post_init__(self) -> None:
         if self.license not in LICENSES:
@@ -146,6 +149,46 @@ def _metadata(given: Mapping[str, object]) -> Metadata:
         description=str(description).strip(),
         publisher=_line(given.get("publisher", "Zenodo"), "publisher"),
         related_identifiers=tuple(dict.fromkeys(related)),
+        credits=tuple(_credit(item, where) for item, where in _tables(given, "credits")),
+    )
+
+
+def with_credits(about: Metadata, found: Iterable[Credit]) -> Metadata:
+    """Return the metadata with more credits, and a related identifier for each that has one."""
+    credits: dict[str, Credit] = {}
+    for credit in (*found, *about.credits):
+        credits.setdefault(credit.identifier or credit.title, credit)
+    related = list(about.related_identifiers)
+    for credit in credits.values():
+        if credit.identifier and all(item.identifier != credit.identifier for item in related):
+            related.append(
+                _related({"identifier": credit.identifier, "relation": "IsDerivedFrom"}, "")
+            )
+    return msgspec.structs.replace(
+        about, credits=tuple(credits.values()), related_identifiers=tuple(related)
+    )
+
+
+def _credit(given: Mapping[str, object], where: str) -> Credit:
+    _check_keys(given, ("authors", "title"), ("year", "identifier", "license"), where)
+    authors = given["authors"]
+    if not isinstance(authors, list | tuple) or not authors:
+        authors = [authors]
+    year = given.get("year")
+    if year is not None and not (type(year) is int and 1000 <= year <= 9999):
+        raise ValueError(f"{where}year must be a number such as 2018, with no quotes")
+    identifier = licence = ""
+    if "identifier" in given:
+        link = {"identifier": given["identifier"], "relation": "IsDerivedFrom"}
+        identifier = _related(link, where).identifier
+    if "license" in given:
+        licence = _line(given["license"], f"{where}license")
+    return Credit(
+        authors=tuple(_line(author, f"{where}authors") for author in authors),
+        title=_line(given["title"], f"{where}title"),
+        year=year,
+        identifier=identifier,
+        license=licence,
     )
 
 

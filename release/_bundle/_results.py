@@ -1,11 +1,12 @@
 """A release's recipes, and its headline results as CSV and FITS."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from edges_archive.catalog import Catalog, literal
 from edges_archive.release._bundle._borrowing import label
-from edges_archive.release._bundle._layout import RECIPES, SPECTRA
+from edges_archive.release._bundle._layout import PLUGINS, RECIPES, SPECTRA
 from edges_archive.release._export import write_csv, write_fits
 from edges_archive.store._files import disk
 from edges_archive.store._journal import Run, State
@@ -24,11 +25,26 @@ def recipe_path(run: Run) -> str:
     return f"{RECIPES}/{_stem(run)}.toml"
 
 
+def plugin_files(runs: Iterable[Run]) -> dict[str, str]:
+    """Return the source of these runs' plug-ins by its path in the payload.
+
+    The names end in .txt, so that Python never imports one. It runs only as a ``--plugin``.
+    """
+    files = {}
+    for run in runs:
+        for name, text in run.plugins.items():
+            stem = re.sub(r"[^a-z0-9_]+", "_", name.lower().removesuffix(".py"))[:60]
+            files[f"{PLUGINS}/{stem}-{make_id(text)[:8]}.py.txt"] = text
+    return files
+
+
 def write_results(root: Path, state: State, named: list[Run]) -> list[str]:
-    """Write every run's recipe and the named runs' results, and return the results' paths."""
+    """Write all recipes and plug-ins, and the named runs' results, whose paths are returned."""
     for run in state.runs.values():
         if run.recipe_toml:
             disk.write_atomic(root, recipe_path(run), run.recipe_toml.encode())
+    for path, text in plugin_files(state.runs.values()).items():
+        disk.write_atomic(root, path, text.encode())
     catalog, paths = Catalog(root, state), []
     for run in named:
         for name, view, suffixes in _HEADLINES:

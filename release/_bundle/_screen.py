@@ -14,7 +14,7 @@ from edges_archive.release._bundle._borrowing import product_ids, reading_ids
 from edges_archive.store import Store
 from edges_archive.store._files import ORIGINALS, arrow_schema, blob_path
 from edges_archive.store._journal import Blob, Occurrence, Product, Reading, State
-from edges_archive.store._support import ID_LENGTH, DamageError, file_id_of, one_line
+from edges_archive.store._support import ID_LENGTH, DamageError, QueryError, file_id_of, one_line
 from edges_archive.store._tables import TABLES
 
 _HEX = re.compile(r"[0-9a-f]+")
@@ -27,8 +27,8 @@ def screen(release: Store) -> None:
         fault = next(_faults(release, state), None)
         if fault is None:
             # Fills the catalog's tables and binds its views, as any later query here would.
-            Catalog(release.root, state).connect(sealed=True).close()
-    except (ValueError, KeyError, pa.ArrowException, duckdb.Error) as error:
+            Catalog(release.root, state).check_views()
+    except (ValueError, KeyError, pa.ArrowException, duckdb.Error, QueryError) as error:
         fault = one_line(error)[:300]
     if fault:
         folder = release.root.parent if release.is_release else release.root
@@ -88,7 +88,11 @@ def _is_named_by_content(blob: Blob) -> bool:
 def _has_its_columns(release: Store, blob: Blob) -> bool:
     found = pq.read_schema(blob_path(release.root, blob))
     declared = arrow_schema(TABLES[blob.table]) if blob.table in TABLES else ()
-    return {_typed(field) for field in declared} <= {_typed(field) for field in found}
+    # Columns are only ever added at a table's end, so an older file may lack the last few.
+    present = [field for field in declared if field.name in found.names]
+    if declared and (not present or present != list(declared)[: len(present)]):
+        return False
+    return {_typed(field) for field in present} <= {_typed(field) for field in found}
 
 
 def _typed(field: pa.Field) -> tuple[str, bool, pa.DataType]:

@@ -4,32 +4,29 @@ import base64
 import contextlib
 import datetime
 import hashlib
-import itertools
-import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-import jinja2
 from markupsafe import Markup
 
 from edges_archive.release import figures
 from edges_archive.release._report._holdings import archive_chapter
-from edges_archive.release._report._parts import Snapshot, inline_svg
+from edges_archive.release._report._parts import FrontMatter, Snapshot
 from edges_archive.release._report._run import run_chapter
+from edges_archive.release._report._templates import TEMPLATES, environment
 from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, encoded, parse_night
 from edges_archive.store import Store
 from edges_archive.store._files import check_output_path, whole_file
 from edges_archive.store._journal import Run
 from edges_archive.store._support import ArchiveError, SelectionError
 
-_HERE = Path(__file__).parent
 _PAGES, _FIGURES = ("html", "htm"), ("png", "pdf", "svg")
 
 
 def render_report(
     store: Store,
     runs: Iterable[Run | str] = (),
+    front: FrontMatter | None = None,
     *,
     night: str | datetime.date | None = None,
     title: str | None = None,
@@ -43,13 +40,18 @@ def render_report(
         found = [archive.state.find_run(run) if isinstance(run, str) else run for run in runs]
         chapters = [run_chapter(archive, run, date) for run in found]
         chapters = chapters or [archive_chapter(archive, date)]
-    style, script = (_HERE.joinpath(n).read_text("utf-8") for n in ("report.css", "report.js"))
-    return _template().render(
-        title=title,
-        chapters=chapters,
-        style=Markup(style),
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    style, script = (TEMPLATES.joinpath(n).read_text("utf-8") for n in ("report.css", "report.js"))
+    return (
+        environment()
+        .get_template("report.html.j2")
+        .render(
+            title=title,
+            front=front,
+            chapters=chapters,
+            style=Markup(style),
+            script=Markup(script),
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        )
     )
 
 
@@ -94,31 +96,3 @@ def _headline(
         except NothingToDrawError:
             continue
     raise SelectionError(f"run {label} has no spectrum, calibration or variations to draw")
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    numbers = itertools.count(1)
-    environment.filters["svg"] = lambda svg: inline_svg(svg, f"s{next(numbers)}")
-    environment.filters["cell"] = _cell
-    environment.filters["data"] = _data
-    return environment.get_template("report.html.j2")
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.5g}"
-    return "" if value is None else f"{value:,}" if type(value) is int else str(value)
-
-
-def _data(value: dict[str, Any]) -> Markup:
-    """Return JSON that cannot end the script element that holds it."""
-    own = {key: item for key, item in value.items() if key != "sql"}
-    return Markup(json.dumps(own, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"))

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyarrow as pa
 from markupsafe import Markup
+from msgspec import Struct
 
-from edges_archive.catalog import Catalog, Connection
+from edges_archive.catalog import Catalog, Lineage, Session
 from edges_archive.release.figures import ArchiveFigure, NothingToDrawError, QuerySource, encoded
 from edges_archive.store import Store
 from edges_archive.store._journal import Reading
@@ -18,35 +20,26 @@ MOST_ROWS = 200
 class Snapshot:
     """One commit of an archive. It remembers results, since figures ask the same things."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, catalog: Catalog | None = None) -> None:
         self.state = store.state()
+        self.root = store.root
         self._store = store
-        self._catalog = Catalog(store.root, self.state)
-        self._connections: dict[frozenset[str], Connection] = {}
-        self._results: dict[str, Any] = {}
+        self._catalog = catalog or Catalog(store.root, self.state)
+        self._session: Session | None = None
+        self._results: dict[str, pa.Table] = {}
 
-    def sql(self, query: str) -> Any:
+    def sql(self, query: str) -> pa.Table:
         """Return the result of one of our own queries."""
         if query not in self._results:
-            with self._catalog.explaining():
-                self._results[query] = self._connection(query).sql(query).to_arrow_table()
+            self._session = self._session or self._catalog.session(sealed=True)
+            self._results[query] = self._session.execute(query).to_arrow_table()
         return self._results[query]
 
-    def expect(self, views: Iterable[str]) -> None:
-        """Open one connection for all these views, which is quicker than one for each query."""
-        self._connection(" ".join(views))
-
-    def _connection(self, query: str) -> Connection:
-        needed = self._catalog.names_in(query)
-        names = next((names for names in self._connections if names >= needed), needed)
-        if names not in self._connections:
-            self._connections[names] = self._catalog.connect(names)
-        return self._connections[names]
-
     def close(self) -> None:
-        """Close the connections that the queries needed."""
-        while self._connections:
-            self._connections.popitem()[1].close()
+        """Close the connection, if a query needed one."""
+        if self._session:
+            self._session.close()
+            self._session = None
 
 
 @dataclass(frozen=True)
@@ -73,18 +66,96 @@ class ReportTable:
     more: int = 0
 
 
+class PickedNight(Struct, omit_defaults=True):
+    """One night of a picker, as the page's script reads it.
+
+    Each of ``rows`` is a name, a finding, 1 if data were removed, and perhaps a link.
+    ``residuals`` are whole multiples of ``step_mk``, and ``flagged`` indexes them.
+    """
+
+    date: str
+    label: str
+    rows: list[list[str | int]]
+    status: str = ""
+    why: str = ""
+    step_mk: float | None = None
+    residuals: list[int | None] | None = None
+    flagged: list[int] | None = None
+    waterfalls: list["Thumbnail"] = []
+
+
+class Thumbnail(Struct):
+    """A small waterfall as a PNG in a data address, with the ranges of its axes."""
+
+    title: str
+    image: str
+    hours: tuple[float, float]
+    band_mhz: tuple[float, float]
+
+
+class NightPicker(Struct, omit_defaults=True):
+    """Nights to choose among. ``first`` is the date that is shown at first."""
+
+    question: str
+    nights: list[PickedNight]
+    columns: list[str]
+    first: str | None = None
+    freq_mhz: list[float] = []
+    sql: list[str] = []
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """A run's selection as SQL, and its lineage."""
+
+    selection: str
+    lineage: Lineage
+
+
+@dataclass(frozen=True)
+class RunCard:
+    """A run's headline figures, in a page about the archive."""
+
+    anchor: str
+    label: str
+    description: str
+    facts: dict[str, str]
+    command: str
+
+
+@dataclass(frozen=True)
+class Link:
+    """Some words, and an address that may be empty."""
+
+    text: str
+    address: str
+
+
+@dataclass(frozen=True)
+class FrontMatter:
+    """What a release says of itself. The addresses of ``downloads`` are paths in the release."""
+
+    authors: Sequence[str]
+    description: Sequence[str]
+    citation: str
+    license: Link
+    credits: Sequence[Link]
+    downloads: Sequence[Link]
+
+
 @dataclass
 class Section:
-    """One titled part of a chapter. ``nights`` is the data of a night picker."""
+    """One titled part of a chapter."""
 
     heading: str
     pictures: list[Picture] = field(default_factory=list)
     tables: list[ReportTable] = field(default_factory=list)
-    nights: dict[str, Any] | None = None
-    provenance: dict[str, Any] | None = None
+    nights: NightPicker | None = None
+    provenance: Provenance | None = None
+    runs: list[RunCard] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.pictures or self.tables or self.nights or self.provenance)
+        return bool(self.pictures or self.tables or self.nights or self.provenance or self.runs)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,14 @@
 """Why each night was kept or dropped, as the data behind the page's night picker."""
 
 import contextlib
-import datetime
-import functools
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from edges_archive.catalog import literal
+from edges_archive.release._report._parts import NightPicker, PickedNight
 from edges_archive.release.figures import (
     MILLI,
     NothingToDrawError,
@@ -50,7 +48,7 @@ def nights_of(source: RunSource) -> dict[Any, NightVerdict]:
         _cycles(source, nights)
     _spectra(source, stamp, nights)
     _channels(source, stamp, nights)
-    _resampled(source, nights)
+    _final_verdicts(source, stamp, nights)
     order = {name: place for place, name in enumerate(source.steps)}
     shared = Counter(night.date for night in nights.values())
     for key, night in nights.items():
@@ -142,52 +140,42 @@ def _channels(source: RunSource, stamp: str, nights: dict[Any, NightVerdict]) ->
             night.rows.append((row["filter"], f"flagged {counted(row['flagged'], 'value')}", False))
 
 
-def _resampled(source: RunSource, nights: dict[Any, NightVerdict]) -> None:
-    for step in (step for step in source.steps.values() if step.function == "resample"):
-        drawn, without = step.settings.get("nights"), step.settings.get("without") or ()
-        for key, night in nights.items():
-            if _is_among(key, without) or (drawn is not None and not _is_among(key, drawn)):
-                night.drop(f"{step.name} left it out.")
-                night.rows.append((step.name, "left the night out", True))
+def _final_verdicts(source: RunSource, stamp: str, nights: dict[Any, NightVerdict]) -> None:
+    """The view ``run_nights`` has the last word, and knows of manual flags and missing inputs."""
+    for row in source.rows(f"""
+        SELECT {stamp} AS stamp, kept, reason, flag_reasons FROM history.run_nights
+        WHERE {source.own} ORDER BY ALL"""):
+        night = _night(nights, row["stamp"])
+        if row["flag_reasons"]:
+            night.rows.append(("flagged by hand", row["flag_reasons"], True))
+        if row["kept"] and not night.kept:
+            night.why = ""
+        elif not row["kept"] and (night.kept or row["flag_reasons"]):
+            night.why = f"{row['reason'].rstrip('.')}."
+        night.kept = row["kept"]
 
 
-def _is_among(stamp: Any, listed: Iterable[str]) -> bool:
-    """Say whether a list names a night's date or, if it was imported, its time."""
-    for moment in map(_moment, listed):
-        by_date = moment.dtype == "datetime64[D]" or not isinstance(stamp, datetime.datetime)
-        kind = "datetime64[D]" if by_date else "datetime64[s]"
-        if np.datetime64(stamp).astype(kind) == moment.astype(kind):
-            return True
-    return False
-
-
-@functools.lru_cache(maxsize=4096)
-def _moment(text: str) -> np.datetime64:
-    from edges_archive.analysis.pipeline.steps._flagging import _listed
-
-    return _listed(text)
-
-
-def picker(source: RunSource, nights: dict[Any, NightVerdict]) -> dict[str, Any]:
+def picker(source: RunSource, nights: dict[Any, NightVerdict]) -> NightPicker:
     """Return what the page needs to show any one night, residuals included."""
     entries = {
-        key: {
-            "date": night.date,
-            "label": night.label,
-            "status": "kept" if night.kept else "dropped",
-            "why": night.why,
-            "rows": [[name, finding, int(removed)] for name, finding, removed in night.rows],
-        }
+        key: PickedNight(
+            date=night.date,
+            label=night.label,
+            status="kept" if night.kept else "dropped",
+            why=night.why,
+            rows=[[name, finding, int(removed)] for name, finding, removed in night.rows],
+        )
         for key, night in nights.items()
     }
-    data: dict[str, Any] = {"nights": list(entries.values()), "columns": ["Step", "Finding"]}
+    question = "Why was a night kept or dropped?"
+    found = NightPicker(question, list(entries.values()), ["Step", "Finding"], sql=source.queries)
     with contextlib.suppress(NothingToDrawError):
-        data |= _residuals(source, entries)
-    return data | {"sql": source.queries}
+        found.freq_mhz = _add_residuals(source, entries)
+    return found
 
 
-def _residuals(source: RunSource, entries: dict[Any, dict[str, Any]]) -> dict[str, Any]:
-    """Give each entry its residuals, as whole multiples of a step that suits its scatter."""
+def _add_residuals(source: RunSource, entries: dict[Any, PickedNight]) -> list[float]:
+    """Give each entry its residuals, in steps that suit its scatter, and return the channels."""
     stamp = "time_utc" if is_imported(source) else "night"
     start = residuals_sql(source)
     modelled = source.look_up(f"SELECT DISTINCT step FROM history.night_models WHERE {source.own}")
@@ -213,8 +201,8 @@ def _residuals(source: RunSource, entries: dict[Any, dict[str, Any]]) -> dict[st
         if key in entries and usable.any():
             typical = max(float(np.median(abs(values[usable]))), 10 * _FINEST_K)
             step_k = 10 ** (np.floor(np.log10(typical)) - 1)
-            entries[key]["step_mk"] = float(f"{step_k * MILLI:.1g}")
+            entries[key].step_mk = float(f"{step_k * MILLI:.1g}")
             counts = np.rint(values / step_k).tolist()
-            entries[key]["residuals"] = [int(v) if np.isfinite(v) else None for v in counts]
-            entries[key]["flagged"] = np.flatnonzero(flags & usable).tolist()
-    return {"freq_mhz": channels.round(4).tolist()}
+            entries[key].residuals = [int(v) if np.isfinite(v) else None for v in counts]
+            entries[key].flagged = np.flatnonzero(flags & usable).tolist()
+    return channels.round(4).tolist()

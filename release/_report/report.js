@@ -68,6 +68,27 @@ function drawNight(holder, freqs, night) {
   }
 }
 
+function drawWaterfall(holder, waterfall) {
+  const svg = newSvg(add(holder, "div", { class: "curve" }), "0 0 340 200");
+  svg.setAttribute("font-size", 10);
+  svg.setAttribute("role", "img");
+  svg.setAttribute("aria-label", waterfall.title);
+  const box = { x: 42, y: 6, width: 286, height: 158 }, bottom = box.y + box.height;
+  const [start, end] = waterfall.hours, [low, high] = waterfall.band_mhz;
+  const centred = { "text-anchor": "middle" };
+  add(svg, "rect", { ...box, fill: "#e3e6ea", stroke: INK });
+  add(svg, "image", { ...box, href: waterfall.image, preserveAspectRatio: "none" });
+  for (const hour of ticks(start, end)) {
+    add(svg, "text", { x: box.x + (box.width * (hour - start)) / (end - start), y: bottom + 14, ...centred }, hour);
+  }
+  for (const mhz of ticks(low, high)) {
+    add(svg, "text", { x: box.x - 4, y: bottom + 3 - (box.height * (mhz - low)) / (high - low), "text-anchor": "end" }, mhz);
+  }
+  add(svg, "text", { x: box.x + box.width / 2, y: bottom + 30, ...centred }, "UTC (h)");
+  add(svg, "text", { transform: `translate(10 ${box.y + box.height / 2}) rotate(-90)`, ...centred }, "Frequency (MHz)");
+  add(holder, "p", { class: "note" }, `${waterfall.title}. Grey means no data.`);
+}
+
 // A cell for each night, taller if it was dropped so that colour is not the only sign.
 function drawStrip(holder, nights, choose) {
   const svg = newSvg(holder, `0 0 ${nights.length} 10`);
@@ -107,10 +128,14 @@ function startPicker(root) {
       part(".verdict").append(night.why);
     }
     part("tbody").replaceChildren();
-    for (const [name, finding, removed] of night.rows) {
+    for (const [name, finding, removed, link] of night.rows) {
       const row = add(part("tbody"), "tr", removed ? { class: "dropped" } : {});
-      for (const text of [name, finding]) add(row, "td", {}, text);
+      add(add(row, "td"), link ? "a" : "span", link ? { href: link } : {}, name);
+      add(row, "td", {}, finding);
     }
+    part(".waterfalls").replaceChildren();
+    part(".waterfalls").hidden = !night.waterfalls;
+    for (const waterfall of night.waterfalls ?? []) drawWaterfall(part(".waterfalls"), waterfall);
     part(".night").hidden = !night.residuals;
     if (night.residuals) drawNight(part(".curve"), data.freq_mhz, night);
   }

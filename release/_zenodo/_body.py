@@ -2,7 +2,7 @@
 
 import html
 
-from edges_archive.release._bundle import Creator, Related, Summary, without_blanks
+from edges_archive.release._bundle import Creator, Related, Summary, credit_text, without_blanks
 from edges_archive.release._zenodo._packs import INDEX
 
 
@@ -31,8 +31,7 @@ def record_body(
         "publisher": about.publisher,
         "creators": [_creator(creator) for creator in about.creators],
         "rights": [{"id": about.license.lower()}],
-        "description": _description(about.description, dois[0])
-        + f"<p>{mark(release_id, part)}</p>",
+        "description": _description(summary, dois[0]) + f"<p>{mark(release_id, part)}</p>",
         "dates": [collected] if summary.collected else [],
         "related_identifiers": [
             {
@@ -50,8 +49,10 @@ def record_body(
     }
 
 
-def _description(text: str, doi: str) -> str:
-    paragraphs = [html.escape(part) for part in text.split("\n\n") if part.strip()]
+def _description(summary: Summary, doi: str) -> str:
+    about = summary.metadata
+    paragraphs = [html.escape(part) for part in about.description.split("\n\n") if part.strip()]
+    paragraphs += [f"It builds on: {html.escape(credit_text(one))}" for one in about.credits]
     paragraphs.append(
         f"The ZIP files unpack into one BagIt folder, and {INDEX} in the main record lists them. "
         f"<code>edges-archive fetch {doi or 'DOI'} --out DIR</code> downloads and checks it."

@@ -10,6 +10,7 @@ from ._flags import rfi_occupancy as rfi_occupancy
 from ._flags import selection as selection
 from ._holdings import coverage as coverage
 from ._holdings import parse_night as parse_night
+from ._holdings import stored_cycles as stored_cycles
 from ._holdings import waterfall as waterfall
 from ._nights import beam_factors as beam_factors
 from ._nights import frequency_sql as frequency_sql
@@ -21,6 +22,7 @@ from ._nights import z_scores as z_scores
 from ._source import NothingToDrawError as NothingToDrawError
 from ._source import QuerySource as QuerySource
 from ._source import RunSource as RunSource
+from ._source import groups as groups
 from ._source import of_run as of_run
 from ._spectrum import fitted_values as fitted_values
 from ._spectrum import lst_bins as lst_bins
@@ -30,4 +32,5 @@ from ._spectrum import spectrum as spectrum
 from ._style import MILLI as MILLI
 from ._style import ArchiveFigure as ArchiveFigure
 from ._style import encoded as encoded
+from ._style import reach as reach
 from ._variations import variations as variations

@@ -2,6 +2,8 @@
 
 import datetime
 import itertools
+from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,10 +21,12 @@ from edges_archive.release.figures._source import (
 )
 from edges_archive.release.figures._style import ArchiveFigure, plain
 from edges_archive.store import Store
+from edges_archive.store._journal import State
 from edges_archive.store._support import SelectionError, counted
 
 if TYPE_CHECKING:
     from edges_archive.analysis import Spectra
+    from edges_archive.analysis.pipeline import Cycles
 
 _ROWS, _COLUMNS, _SMOOTH_PIXELS = 288, 512, 63
 # Below this, EDGES's receivers pass no sky.
@@ -101,7 +105,7 @@ def waterfall(
         WHERE {same}
             AND file_id IN (SELECT file_id FROM files WHERE stored)
         ORDER BY time_utc, file_id, cycle""")
-    picture = _Waterfall(archive._store, cycles)  # type: ignore[attr-defined]
+    picture = _NightImage(archive._store, cycles)  # type: ignore[attr-defined]
     figure = _draw_waterfall(picture)
     what = ", ".join(str(chosen[key]) for key in ("instrument", "source") if chosen[key])
     measure = (
@@ -119,7 +123,7 @@ def waterfall(
 
 def _fullest(
     source: QuerySource, night: datetime.date | None, instrument: str | None
-) -> dict[str, Any]:
+) -> Mapping[str, object]:
     narrowed = f" AND night = '{night}'" if night else ""
     narrowed += "" if instrument is None else f" AND instrument = {literal(instrument)}"
     found = source.look_up(
@@ -135,16 +139,20 @@ def _fullest(
     return found[0]
 
 
-class _Waterfall:
+def stored_cycles(root: Path, state: State, found: Columns) -> "Cycles":
+    """Return the cycles that a query's columns ``file_id`` and ``cycle`` name."""
+    from edges_archive.analysis.pipeline import Cycles
+
+    by_file = groups(found, "file_id")
+    return Cycles(
+        root, [(state.files[key], one["cycle"].astype(int)) for key, one in by_file.items()]
+    )
+
+
+class _NightImage:
     """A night's mean temperature in a fixed number of pixels, however many cycles it has."""
 
     def __init__(self, store: Store, found: Columns) -> None:
-        from edges_archive.analysis.pipeline._definition import Cycles
-
-        files = store.state().files
-        parts = [
-            (files[k], one["cycle"].astype(int)) for k, one in groups(found, "file_id").items()
-        ]
         times = found["time_utc"]
         self._midnight = times[0].astype("datetime64[D]")
         seconds = np.unique((times - self._midnight) / _SECOND)
@@ -155,7 +163,7 @@ class _Waterfall:
         n_rows = int((seconds[-1] - self._first_s) / self._row_s) + 1
         self.hours = (self._first_s / 3600, (self._first_s + n_rows * self._row_s) / 3600)
 
-        chunks = Cycles(store.root, parts).chunks()
+        chunks = stored_cycles(store.root, store.state(), found).chunks()
         first = next(chunks)
         freq = first.freq_mhz
         freq = freq[freq >= _LOWEST_MHZ] if (freq >= _LOWEST_MHZ).any() else freq
@@ -197,7 +205,7 @@ def _departure_percent(kelvin: Any) -> Any:
     return 100 * (relative - np.ma.median(relative, axis=0)).filled(np.nan)
 
 
-def _draw_waterfall(picture: _Waterfall) -> ArchiveFigure:
+def _draw_waterfall(picture: _NightImage) -> ArchiveFigure:
     positive = picture.kelvin[picture.kelvin > 0]
     if not len(positive):
         raise NothingToDrawError("the night's raw spectra have no usable value")
