@@ -52,6 +52,8 @@ from .marker import MARKER as MARKER
 from .marker import Marker as Marker
 from .marker import read_marker as read_marker
 from .marker import write_marker as write_marker
+from .outdated import OutdatedRun as OutdatedRun
+from .outdated import outdated_runs as outdated_runs
 from .reachability import kept_paths as kept_paths
 from .reachability import label as label
 from .reachability import lineage_ids as lineage_ids
