@@ -11,6 +11,7 @@ from edges_archive.catalog import _file
 from edges_archive.ingest._engine import commit, driver
 from edges_archive.release._bundle import _build
 from edges_archive.store._files import disk
+from edges_archive.store._journal import checkpoint_writer
 from edges_archive.store._support import workers
 from tests.reliability import EXHAUSTIVE
 from tests.reliability.scenarios import Scenario, write_inputs
@@ -80,4 +81,8 @@ def inputs(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def scenario(request, quick, inputs, tmp_path_factory):
-    return Scenario(request.param, tmp_path_factory.mktemp("scenario").resolve(), inputs)
+    """A command to put faults into. However short its journal, it ends with a checkpoint."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoint_writer, "_LEAST_BYTES", 0)
+        patch.setattr(checkpoint_writer, "_SHARE_OF_SIZE", 0)
+        yield Scenario(request.param, tmp_path_factory.mktemp("scenario").resolve(), inputs)

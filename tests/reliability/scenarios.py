@@ -22,6 +22,8 @@ def write_inputs(folder, days=DAYS):
         write_day(folder / "raw", day)
     (folder / "raw" / "antenna.s1p").write_text(SWEEP)
     (folder / "tiny.toml").write_text(RECIPE)
+    (folder / "corrected").mkdir()
+    (folder / "corrected" / "antenna.s1p").write_text(SWEEP.replace("0.2", "0.3"))
     return folder
 
 
@@ -31,6 +33,8 @@ def holdings(folder):
         return set()
     state = Store(folder / "archive").state()
     held = {(path, *state.files[file_id].blobs) for file_id, path in state.occurrences}
+    held |= {("flag", flag.reason) for flag in state.flags.values()}
+    held |= {("assignment", one.source) for one in state.assignments.values()}
     for key, run in state.runs.items():
         held.add((key, *(blob for product in state.products_of(run) for blob in product.blobs)))
     return held
@@ -87,6 +91,37 @@ def _repair(folder, _inputs):
     Archive(folder / "archive").verify(repair=True, workers=1)
 
 
+def _find_sweep(folder, inputs):
+    Archive(folder / "archive", create=True).ingest(inputs / "raw" / "antenna.s1p", workers=1)
+
+
+def _correct(folder, inputs):
+    """The first write that needs format 2."""
+    corrected = inputs / "corrected" / "antenna.s1p"
+    assert not Archive(folder / "archive").ingest(corrected, supersede=True, workers=1).refused
+
+
+def _make_source(folder, inputs):
+    Archive(folder / "source", create=True).ingest(inputs / "raw" / "antenna.s1p", workers=1)
+
+
+def _change_source(folder, inputs):
+    """Add commits that no copy could stop between: a day comes, and is cleaned away."""
+    source = Archive(folder / "source")
+    first, second = sorted((inputs / "raw").glob("*.acq"))
+    source.ingest([first, second], workers=1)
+    source.retract(files=second.name, reason="a test")
+    source.clean(delete=True)
+
+
+def _copy(folder, _inputs):
+    Archive(folder / "source").copy(folder / "archive")
+
+
+def _merge(folder, _inputs):
+    Archive(folder / "archive").release_import(folder / "source")
+
+
 # Each command comes after those that set the scene for it.
 COMMANDS = {
     "ingest": [_ingest],
@@ -95,6 +130,10 @@ COMMANDS = {
     "retract": [_ingest, _run, _vary, _retract],
     "clean": [_ingest, _run, _vary, _retract, _clean],
     "repair": [_ingest, _run, _harm, _repair],
+    "corrected ingest": [_find_sweep, _correct],
+    "first copy": [_make_source, _copy],
+    "later copy": [_make_source, _copy, _change_source, _copy],
+    "import of an archive": [_find_sweep, _make_source, _change_source, _merge],
 }
 
 
@@ -150,5 +189,8 @@ class Scenario:
         if self.name == "release build":
             assert contents(folder / "release") == contents(self.after / "release")
             assert contents(folder / "archive") == contents(self.before / "archive")
+        if self.name.endswith("copy"):
+            assert contents(folder / "archive/journal") == contents(folder / "source/journal")
+            assert contents(folder / "source") == contents(self.before / "source")
         if self.name == "clean":
             assert contents(folder / "archive/tables") == contents(self.after / "archive/tables")

@@ -10,8 +10,8 @@ from unittest import mock
 import pytest
 
 from edges_archive import Archive, ArchiveError
+from edges_archive.store import _journal
 from edges_archive.store._files import disk
-from edges_archive.store._journal import chain
 from edges_archive.store._store import Store
 from edges_archive.store._support.errors import one_line
 from tests.reliability.disk import Failing, Platter, fingerprint, intercepted, lay_out
@@ -22,7 +22,14 @@ pytestmark = pytest.mark.real_writes
 
 every_command = pytest.mark.parametrize("scenario", COMMANDS, indirect=True)
 # How many faults of each kind a quick run tries; a trial of the others takes much longer.
-FEW = {"ingest": 16, "run": 5, "release build": 3, "retract": 16, "clean": 16, "repair": 4}
+FEW = dict.fromkeys(COMMANDS, 6) | {
+    "ingest": 16,
+    "run": 5,
+    "release build": 3,
+    "retract": 16,
+    "clean": 16,
+    "repair": 4,
+}
 
 
 def kept():
@@ -42,7 +49,7 @@ def crash_images(scenario, folder):
         "power cut that keeps names only": (kept, lost),
         "power cut that keeps some of each": (coin, coin),
     }
-    images, acknowledged, append = {}, 0, chain.append
+    images, acknowledged, append = {}, 0, _journal.append
 
     def appending(root, state, record):
         nonlocal acknowledged
@@ -57,7 +64,7 @@ def crash_images(scenario, folder):
             platter.note_sync(target)
 
     with contextlib.closing(Platter(folder)) as platter:
-        with intercepted(folder, look), mock.patch.object(chain, "append", appending):
+        with intercepted(folder, look), mock.patch.object(_journal, "append", appending):
             scenario.perform(folder)
         return list(images.values()), platter.image(lost, lost)
 
@@ -101,15 +108,19 @@ def test_a_failed_call_is_one_line_and_changes_nothing(scenario, sweep, caplog):
             # Finished days are kept, and a release is whole if it is there. Nothing else lands,
             # unless the disk refuses even to take a commit back, and the message says so.
             is_stuck = "neither synced nor taken back" in one_line(error)
+            # A copy that fails while it is tidying up is whole.
+            is_stuck |= scenario.name.endswith("copy")
             assert scenario.name == "ingest" or is_stuck or holdings(folder) == scenario.held[0]
             assert lasting or not list(folder.glob("archive/tmp/*"))
             scenario.check_interrupted(folder)
         else:
             # The work was committed, and only a note, the catalog or tidying up failed.
-            assert all(os.strerror(code) in message for message in caplog.messages)
+            unusual = set(caplog.messages) - usual
+            assert all(os.strerror(code) in message for message in unusual)
             scenario.check_finished(folder)
 
     calls = range(count_calls(scenario))
+    usual = set(caplog.messages)
     for title, code, lasting in [
         ("disk full", errno.ENOSPC, True),
         ("permission denied", errno.EACCES, True),
@@ -140,7 +151,7 @@ def test_an_interrupt_at_any_call_loses_and_damages_nothing(scenario, sweep):
 def test_the_sweep_notices_a_missing_fsync(quick, inputs, tmp_path, monkeypatch, forgotten):
     scenario, sync = Scenario("ingest", tmp_path.resolve(), inputs), disk.sync
     if forgotten == "bytes":
-        monkeypatch.setattr(disk, "write_synced", lambda path, data: path.write_bytes(data))
+        monkeypatch.setattr(disk, "write_synced", lambda to, *data: to.write_bytes(b"".join(data)))
     else:
         monkeypatch.setattr(disk, "sync", lambda path: path.name == "tiles" or sync(path))
     _, at_the_end = crash_images(scenario, scenario.trial())
@@ -186,7 +197,7 @@ def test_a_failed_first_commit_leaves_every_byte_of_the_archive(quick, inputs, t
     reader = Store(archive.path)
     with pytest.raises(OSError, match="journal"), intercepted(archive.path, fail_in_the_journal):
         archive.ingest(min((inputs / "raw").glob("*.acq")))
-    archive.clean(delete=True)
+    archive.clean(delete=True, unnamed=True)
     assert contents(archive.path) == before
     archive.ingest(max((inputs / "raw").glob("*.acq")))
     assert reader.state().files == archive._store.state().files
