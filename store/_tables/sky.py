@@ -36,8 +36,14 @@ FITS = Table(
     (
         *_FIT_LABELS,
         _PARAMETER,
-        Column("value", "float64", "", "Best value"),
-        Column("error", "float64", "", "Standard error; null where fixed or not estimated"),
+        Column("value", "float64", "", "Best value, or the median of a posterior"),
+        Column(
+            "error",
+            "float64",
+            "",
+            "Standard error, with a grid fit's distance from the optimum added, or half the "
+            "posterior's 68% interval; null where fixed or not estimated",
+        ),
     ),
 )
 
@@ -57,6 +63,8 @@ FIT_SCORES = Table(
         Column("log_evidence", "float64", "", "Natural logarithm; null without a posterior"),
         Column("log_evidence_error", "float64", "", "The sampler's estimate of its error"),
         Column("foreground_coefficients", "list<float64>", "", "Best value of each term"),
+        Column("chi2", "float64", "", "Chi-squared of the residuals; null if the noise is unknown"),
+        Column("dof", "int64", "", "Its degrees of freedom: channels less free parameters"),
     ),
 )
 
@@ -86,4 +94,32 @@ FIT_SAMPLES = Table(
     ),
 )
 
-TABLES = (BEAM_FACTORS, FITS, FIT_SCORES, FIT_CURVES, FIT_SAMPLES)
+FIT_QUANTILES = Table(
+    "fit_quantiles",
+    "result",
+    "The median and central intervals of each parameter's posterior.",
+    (
+        *_FIT_LABELS,
+        _PARAMETER,
+        Column("low_95", "float64", "", "2.5th percentile"),
+        Column("low_68", "float64", "", "16th percentile"),
+        Column("median", "float64", "", "50th percentile"),
+        Column("high_68", "float64", "", "84th percentile"),
+        Column("high_95", "float64", "", "97.5th percentile"),
+        Column("at_limit", "bool", "", "Whether the posterior presses on a limit of its prior"),
+    ),
+)
+
+NIGHT_NOISE = Table(
+    "night_noise",
+    "result",
+    'The noise of the average over nights, as a fit with `noise = "nights"` takes it.',
+    (
+        LST_BIN_HOURS,
+        FREQ_MHZ,
+        Column("error_k", "float64", "K", "Standard error of the average"),
+        Column("correlation", "list<float64>", "", "Correlation of channels 1, 2, ... apart"),
+    ),
+)
+
+TABLES = (BEAM_FACTORS, FITS, FIT_SCORES, FIT_CURVES, FIT_SAMPLES, FIT_QUANTILES, NIGHT_NOISE)
