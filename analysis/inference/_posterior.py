@@ -45,11 +45,6 @@ class Quantiles(NamedTuple):
     high_68: float
     high_95: float
 
-    @property
-    def error(self) -> float:
-        """Half the width of the 68% interval."""
-        return (self.high_68 - self.low_68) / 2
-
 
 @dataclass(frozen=True, eq=False)
 class Posterior:

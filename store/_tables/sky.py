@@ -41,8 +41,8 @@ FITS = Table(
             "error",
             "float64",
             "",
-            "Standard error, with a grid fit's distance from the optimum added, or half the "
-            "posterior's 68% interval; null where fixed or not estimated",
+            "Standard error, with a grid fit's distance from the optimum added, or a "
+            "posterior's standard deviation; null where fixed or not estimated",
         ),
     ),
 )

@@ -279,7 +279,7 @@ def test_a_bounded_coefficient_is_sampled():
     linear = LINLOG.fit(FREQ, SKY - DIP.evaluate(FREQ), 0.02**-2)
     error = linear.covariance[2, 2] ** 0.5
     assert found.quantiles["b2"].median == pytest.approx(linear.coefficients[2], abs=0.3 * error)
-    assert found.quantiles["b2"].error == pytest.approx(error, rel=0.25)
+    assert found.samples["b2"].std() == pytest.approx(error, rel=0.25)
     assert found.at_limit == ()
 
 

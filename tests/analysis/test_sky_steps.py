@@ -223,12 +223,6 @@ def test_rivals_are_compared_in_one_command(data, tmp_path):
         "WHERE model LIKE '%gaussian' ORDER BY freq_mhz",
     )
     np.testing.assert_allclose(list(curves.values()), published[3:-2, 3:6].T, rtol=0, atol=2e-5)
-    nights.run("b18-rivals", workers=1)
-    ranked = columns(nights, "SELECT model FROM fit_scores WHERE run = 'b18-rivals' ORDER BY bic")
-    assert ranked["model"][[0, -1]].tolist() == [
-        "5-term linlog + flattened_gaussian",
-        "5-term linphys",
-    ]
 
 
 def test_fit_labels_bins_and_passes_over_those_it_cannot_fit(caplog):

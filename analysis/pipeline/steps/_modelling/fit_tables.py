@@ -29,9 +29,9 @@ class FittedModel:
 def reported(best: SignalFit, posterior: Posterior | None = None) -> FittedModel:
     """Return a fit with the values to report: a posterior's medians, or else the best fit."""
     values, errors = dict(best.parameters), dict(best.errors)
-    quantiles = posterior.quantiles if posterior else {}
-    for name in values.keys() & quantiles.keys():
-        values[name], errors[name] = quantiles[name].median, quantiles[name].error
+    samples = posterior.samples if posterior else {}
+    for name in values.keys() & samples.keys():
+        values[name], errors[name] = float(np.median(samples[name])), float(samples[name].std())
     return FittedModel(best, posterior, values, errors)
 
 
