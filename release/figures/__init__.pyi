@@ -1,9 +1,9 @@
+from ._budget import budget as budget
 from ._calibration import antenna_reflection as antenna_reflection
 from ._calibration import antenna_stability as antenna_stability
 from ._calibration import calibration_residuals as calibration_residuals
 from ._calibration import calibration_temperatures as calibration_temperatures
 from ._calibration import load_warmup as load_warmup
-from ._calibration import noise_wave_correlations as noise_wave_correlations
 from ._calibration import reflections as reflections
 from ._flags import filters as filters
 from ._flags import rfi_occupancy as rfi_occupancy
@@ -19,6 +19,9 @@ from ._nights import night_cuts as night_cuts
 from ._nights import night_residuals as night_residuals
 from ._nights import residuals_sql as residuals_sql
 from ._nights import z_scores as z_scores
+from ._noise_waves import noise_wave_bands as noise_wave_bands
+from ._noise_waves import noise_wave_coefficients as noise_wave_coefficients
+from ._noise_waves import noise_wave_correlations as noise_wave_correlations
 from ._source import NothingToDrawError as NothingToDrawError
 from ._source import QuerySource as QuerySource
 from ._source import RunSource as RunSource
