@@ -1,0 +1,11 @@
+from .assignments import Assigned as Assigned
+from .assignments import assign as assign
+from .flags import Flagged as Flagged
+from .flags import FlagRequest as FlagRequest
+from .flags import flag as flag
+from .flags import flag_marks as flag_marks
+from .time_ranges import DateOrTime as DateOrTime
+from .time_ranges import time_limits as time_limits
+from .withdrawals import Withdrawn as Withdrawn
+from .withdrawals import unassign as unassign
+from .withdrawals import unflag as unflag
