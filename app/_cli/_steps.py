@@ -51,7 +51,11 @@ def _print_step(step: "Step") -> None:
     reference = step_reference(step)
     print(f"{reference.name} ({'; '.join(reference.traits)})\n")
     print(_plain(reference.description))
-    for heading, keys in (("Inputs", reference.inputs), ("Settings", reference.settings)):
+    sections = {"Inputs": reference.inputs, "Settings": reference.settings}
+    for fields in dict.fromkeys(key.fields for key in reference.settings if key.fields):
+        names = ", ".join(key.name for key in reference.settings if key.fields == fields)
+        sections[f"Keys inside {names}"] = list(fields)
+    for heading, keys in sections.items():
         if keys:
             print(f"\n{heading}")
         for key in keys:
@@ -63,13 +67,12 @@ def _print_key(key: "KeyReference") -> None:
     print(_wrapped(f"{key.name}: {key.takes}; {default}", 2))
     if key.meaning:
         print(_wrapped(key.meaning, 6))
-    for field in key.fields:
-        print(_wrapped(f".{field.name}: {field.takes}. {field.meaning}", 6))
 
 
 def _wrapped(text: str, indent: int) -> str:
-    first, later = " " * indent, " " * (indent + 2)
-    return textwrap.fill(_plain(text), _WIDTH, initial_indent=first, subsequent_indent=later)
+    return textwrap.fill(
+        _plain(text), _WIDTH, initial_indent=" " * indent, subsequent_indent=" " * 6
+    )
 
 
 def _plain(text: str) -> str:

@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from edges_archive import ArchiveError
+from edges_archive import ArchiveError, RecipeError
 from edges_archive.analysis.pipeline._definition import (
     REGISTRY,
     find_step,
@@ -216,3 +216,11 @@ def test_postponed_annotations_and_a_dataclass_reach_the_workers(tiny, tmp_path)
 def test_a_file_that_does_not_load_names_its_line(tmp_path, text, message):
     with pytest.raises(ArchiveError, match=message):
         version_of(tmp_path / "mine.py", text)
+
+
+@pytest.mark.parametrize("slip", ["spectra.dta", "np.ones(3) + np.ones(2)", "{}['x']"])
+def test_a_slip_in_a_step_names_its_file_and_line(tiny, tmp_path, slip):
+    text = plugin_text(f"def factor(spectra):\n    return {slip}", "factor(spectra)")
+    version_of(tmp_path / "mine.py", text)
+    with pytest.raises(RecipeError, match=rf"step scale.*\(mine.py, line {text.count(chr(10))}\)"):
+        run_scaled(tiny)

@@ -25,6 +25,18 @@ FREQ_MHZ = np.linspace(40, 110, 141)
 ABSOLUTE, RELATIVE = 1e-7, 1e-9
 
 _FEW_CYCLES = "[select]\nwhere = \"instrument = 'low' AND source = 'antenna'\"\n[dicke]\n"
+CALIBRATED = (
+    _FEW_CYCLES
+    + """[receiver]
+    from_run = "lab"
+    [antenna_s11]
+    sweep = "name = 'blade.s1p'"
+    [average_cycles]
+    band_mhz = [51.0, 99.0]
+    [calibrate]
+    [balun_loss]
+    """
+)
 RECIPES = {
     "lab": """include = "b18-raw-receiver"
         [reach]
@@ -34,11 +46,21 @@ RECIPES = {
         [receiver]
         solver = "one_shot"
         [swept_antenna_s11]""",
+    "edges3_antenna": "[edges3_antenna_s11]",
     "tables": """[table_sweeps]
         [table_cable]
         [table_antenna_s11]
         [imported_receiver]""",
     "field": Path(__file__).with_name("every_step.toml").read_text(),
+    "imported_beam": CALIBRATED + "[imported_beam]",
+    "gridded_beam": CALIBRATED + "[beam_terms]\nlst_step_hours = 1.0\n[gridded_beam]",
+    "undone": CALIBRATED
+    + """[imported_beam]
+        [assumed_beam]
+        [decalibrate]
+        [again]
+        step = "calibrate"
+        [restore_beam]""",
     "binned": _FEW_CYCLES + "[bin_lst]\nwidth_hours = 6.0\n[bin_boxcar]",
     "gathered": _FEW_CYCLES + "[gather]\nband_mhz = [70.0, 80.0]",
 }

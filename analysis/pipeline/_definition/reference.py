@@ -101,8 +101,19 @@ def _traits(step: Step) -> list[str]:
 
 
 def _key(name: str, kind: Any, default: object, meaning: str) -> KeyReference:
-    spelt = None if default is REQUIRED else _toml(for_toml(canonical(default)))
+    spelt = None if default is REQUIRED else _toml(for_toml(_in_brief(default)))
     return KeyReference(name, _type_words(kind), spelt, meaning, _fields_of(kind))
+
+
+def _in_brief(default: object) -> object:
+    """Return a default as a user would write it, without the keys that may be left out."""
+    if not dataclasses.is_dataclass(default):
+        return canonical(default)
+    return {
+        field.name: _in_brief(getattr(default, field.name))
+        for field in dataclasses.fields(default)
+        if getattr(default, field.name) != field.default
+    }
 
 
 def _fields_of(kind: Any) -> tuple[KeyReference, ...]:
@@ -114,10 +125,16 @@ def _fields_of(kind: Any) -> tuple[KeyReference, ...]:
         return ()
     hints = typing.get_type_hints(kind)
     meanings = parameter_meanings(kind)
-    return tuple(
-        KeyReference(field.name, _type_words(hints[field.name]), None, meanings.get(field.name, ""))
-        for field in dataclasses.fields(kind)
-    )
+    keys = []
+    for field in dataclasses.fields(kind):
+        default = None
+        if field.default is not dataclasses.MISSING:
+            default = _toml(for_toml(_in_brief(field.default)))
+        elif field.default_factory is not dataclasses.MISSING:
+            default = _toml(for_toml(_in_brief(field.default_factory())))
+        takes = _type_words(hints[field.name])
+        keys.append(KeyReference(field.name, takes, default, meanings.get(field.name, "")))
+    return tuple(keys)
 
 
 def _toml(value: object) -> str:

@@ -127,6 +127,6 @@ def _places_for(recipe: Recipe, name: str, step: Step) -> list[str]:
     on_nights = models[-1:] + across[:1]
     if step.across_nights or (step.needs and step.needs.model):
         return across[:1]
-    if step.judge and step.reads != "none":
+    if step.judge:
         return on_cycles + on_nights
     return on_nights + on_cycles
