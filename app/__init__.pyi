@@ -7,11 +7,15 @@ from .analysis import Spectra as Spectra
 from .analysis.pipeline import File as File
 from .analysis.pipeline import Tables as Tables
 from .analysis.pipeline import step as step
+from .analysis.pipeline._curation import Assigned as Assigned
+from .analysis.pipeline._curation import Flagged as Flagged
+from .analysis.pipeline._curation import Withdrawn as Withdrawn
 from .analysis.pipeline._results import Comparison as Comparison
 from .analysis.pipeline._results import Reproduction as Reproduction
 from .analysis.pipeline._results import RunSummary as RunSummary
 from .analysis.pipeline._studies import RunDiff as RunDiff
 from .analysis.pipeline._studies import Study as Study
+from .analysis.pipeline.steps._flagging import FlagMark as FlagMark
 from .catalog import Lineage as Lineage
 from .catalog import LineageFile as LineageFile
 from .catalog import LineageStep as LineageStep

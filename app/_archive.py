@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 # These packages load their modules on first use, so opening an archive stays quick.
 from edges_archive import _demo, _upkeep, analysis, catalog, ingest
 from edges_archive.analysis import _basics
-from edges_archive.analysis.pipeline import _definition, _execution, _results, _studies
+from edges_archive.analysis.pipeline import _curation, _execution, _results, _studies
 from edges_archive.ingest import _engine
 from edges_archive.release import _bundle, _export, _report, _zenodo
 from edges_archive.store import Store, _maintenance
@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from edges_archive._demo import Demo
     from edges_archive.analysis import Spectra
     from edges_archive.analysis.pipeline import File, Tables
+    from edges_archive.analysis.pipeline._curation import Assigned, DateOrTime, Flagged, Withdrawn
     from edges_archive.analysis.pipeline._results import Reproduction, RunSummary
     from edges_archive.analysis.pipeline._studies import RunDiff, Study
+    from edges_archive.analysis.pipeline.steps._flagging import FlagMark
     from edges_archive.catalog import Lineage, Status
     from edges_archive.ingest._engine import Ingested
     from edges_archive.ingest._fetch import Fetched
@@ -409,6 +411,168 @@ class Archive:
             run = _results.store_spectra(self._store, spectra, name, view)
         return f"{run.run}@{run.version}"
 
+    # Flags by hand, and calibrations by date
+
+    def flag(
+        self,
+        *,
+        reason: str,
+        nights: DateOrTime | Iterable[DateOrTime] = (),
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
+        where: str | None = None,
+        band_mhz: Sequence[float] | None = None,
+        instrument: str | None = None,
+        by: str | None = None,
+    ) -> Flagged:
+        """Strike out the data that meet all the given conditions, in every later run.
+
+        Parameters
+        ----------
+        reason : str
+            Why. It shows in ``run_nights``, in reports and in releases.
+        nights : date or iterable of dates
+            UTC dates, such as "2016-09-06" or "2016:250".
+        start, end : date or time, optional
+            A range in UTC. An end that is a date is included, and one that is a time is not.
+        where : str, optional
+            A SQL condition over ``integrations`` or ``imported_nights``. Each run tests it anew.
+        band_mhz : pair of float, optional
+            Flag only this band, ends included, in MHz, and keep the other channels.
+        instrument : str, optional
+            Flag only this instrument's data.
+        by : str, optional
+            The author. By default, your login name.
+
+        Returns
+        -------
+        Flagged
+            The flag's id, and what it matches. If that is nothing, a warning is logged.
+
+        Raises
+        ------
+        SelectionError
+            If no condition is given, or a date, range or band makes no sense.
+        QueryError
+            If the SQL is wrong.
+        """
+        request = _curation.FlagRequest(
+            reason=reason,
+            nights=nights,
+            start=start,
+            end=end,
+            where=where,
+            band_mhz=band_mhz,
+            instrument=instrument,
+            by=by,
+        )
+        with self._writing():
+            return _curation.flag(self._store, request)
+
+    def unflag(self, flag_id: str, *, reason: str) -> Withdrawn:
+        """Withdraw a manual flag. The journal keeps it, and runs that used it still reproduce.
+
+        Parameters
+        ----------
+        flag_id : str
+            From the view ``manual_flags``.
+        reason : str
+            Why it is withdrawn.
+
+        Returns
+        -------
+        Withdrawn
+            The flag, and the runs that used it.
+
+        Raises
+        ------
+        SelectionError
+            If no such flag is in force.
+        """
+        with self._writing():
+            return _curation.unflag(self._store, flag_id, reason)
+
+    def flag_marks(self) -> list[FlagMark]:
+        """Return the manual flags in force, for applying to spectra in a notebook.
+
+        Returns
+        -------
+        list of FlagMark
+            What ``steps.manual_flags`` and ``steps.manual_band_flags`` take.
+        """
+        return _curation.flag_marks(self._store.root, self._store.state())
+
+    def assign(
+        self,
+        *,
+        run: str | None = None,
+        file: PathLike | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
+        instrument: str | None = None,
+        role: str | None = None,
+    ) -> Assigned:
+        """Make a calibration, an antenna sweep, a beam or a loss table valid over a range of time.
+
+        Each night of a later run then takes what is assigned to it, unless the recipe names its
+        own input.
+
+        Parameters
+        ----------
+        run : str, optional
+            A run, or ``name@version``, that solved a receiver or an antenna's reflection.
+        file : str or path, optional
+            Instead, an ingested file, by its ``path``, ``name`` or ``file_id``. Its kind gives
+            its role.
+        start, end : date or time, optional
+            The range in UTC. An end that is a date is included, and one that is a time is not.
+            By default the range is open.
+        instrument : str, optional
+            The instrument that it is valid for. By default, every one.
+        role : {"receiver", "antenna_s11"}, optional
+            Which result to take from a run that has both. By default, the receiver.
+
+        Returns
+        -------
+        Assigned
+            The assignment's id, role and range.
+
+        Raises
+        ------
+        SelectionError
+            If the run or file is not there or is of no use, or if the range overlaps that of
+            another assignment in the same role.
+        """
+        limits = _curation.time_limits(start, end)
+        path = None if file is None else os.fspath(file)
+        with self._writing():
+            return _curation.assign(
+                self._store, limits, run=run, file=path, instrument=instrument, role=role
+            )
+
+    def unassign(self, assignment_id: str, *, reason: str) -> Withdrawn:
+        """Withdraw an assignment. The journal keeps it, and runs that used it still reproduce.
+
+        Parameters
+        ----------
+        assignment_id : str
+            From the view ``assignments``.
+        reason : str
+            Why it is withdrawn.
+
+        Returns
+        -------
+        Withdrawn
+            The assignment, and the runs that used it.
+
+        Raises
+        ------
+        SelectionError
+            If no such assignment is in force.
+        """
+        with self._writing():
+            return _curation.unassign(self._store, assignment_id, reason)
+
     # Running recipes
 
     def run(
@@ -419,6 +583,7 @@ class Archive:
         where: str | None = None,
         settings: Mapping[str, object] | None = None,
         skip: Iterable[str] = (),
+        cuts_from: str | None = None,
         workers: int | None = None,
         scheduler: str | None = None,
         progress: Progress | None = None,
@@ -439,6 +604,9 @@ class Archive:
             New values by ``STEP.KEY``, such as ``{"night_rms.threshold": 0.2}``.
         skip : iterable of str
             Steps to leave out.
+        cuts_from : str, optional
+            A run whose verdicts and flags replace those of the filters and RFI steps of the same
+            names, so that both runs keep the same cycles, nights and channels.
         workers : int, optional
             Processes to use. By default, one for each core.
         scheduler : str, optional
@@ -458,14 +626,14 @@ class Archive:
         SelectionError
             If the archive lacks an input, or no data survive.
         """
-        parent, text = None, str(recipe)
-        is_recipe = text in _definition.built_in_recipes() or Path(recipe).is_file()
-        if not is_recipe and ("@" in text or text in self._store.state().latest_runs()):
-            parent = self._store.state().find_run(text)
-        base = _execution.recipe_of(parent) if parent else _definition.load_recipe(text)
-        default = f"{parent.run}-variant" if parent else base.name
-        request = _execution.Request(
-            default if name is None else name, base.changed(where, settings, skip), parent
+        request = _execution.request_for(
+            self._store.state(),
+            str(recipe),
+            name=name,
+            where=where,
+            settings=settings,
+            skip=skip,
+            cuts_from=cuts_from,
         )
         with self._writing():
             (summary,) = _execution.execute_recipes(
