@@ -19,10 +19,29 @@ _Decorated = TypeVar("_Decorated", bound=ReadFunction)
 def reader(
     *, recognises: Callable[[Source], bool], name: str | None = None, version: str = "1"
 ) -> Callable[[_Decorated], _Decorated]:
-    """Make a function the reader of the files that ``recognises`` accepts.
+    """Make a function the reader of a format of your own. Use it as a decorator.
 
-    It takes a ``Source`` and returns ``Spectra`` or ``Parsed``, or yields ``Spectra`` in blocks.
-    Its source code is part of its version, so ingesting after an edit reads the files again.
+    The function takes a `Source`. It returns `Spectra` or `Parsed`, or yields `Spectra` in blocks.
+    Its source code is part of its version, so ingesting after an edit reads its files again.
+
+    Parameters
+    ----------
+    recognises : callable
+        Takes a `Source`, and says whether this reader is for that file.
+    name : str, optional
+        The reader's name, which is also its files' kind. By default, the function's name.
+    version : str
+        Change it to read the files again, when something outside the function has changed.
+
+    Returns
+    -------
+    callable
+        The decorator, which registers the function and returns it unchanged.
+
+    Raises
+    ------
+    ArchiveError
+        If the name is that of a built-in reader.
     """
 
     def register(function: _Decorated) -> _Decorated:

@@ -15,13 +15,11 @@ _DAY_S = 86400.0
 _NODES_PER_DAY = 4
 
 # The columns of `ephemeris`. Vectors are geocentric and on the axes of date (CIRS).
-ORIGINS, SUN_M, MOON_M, VELOCITY_C, ICRS_AXES = (
-    0,
-    slice(1, 4),
-    slice(4, 7),
-    slice(7, 10),
-    slice(10, 19),
-)
+ORIGINS = 0
+SUN_M = slice(1, 4)
+MOON_M = slice(4, 7)
+VELOCITY_C = slice(7, 10)
+ICRS_AXES = slice(10, 19)
 
 
 def unix_days(time_utc: Times) -> Floats:

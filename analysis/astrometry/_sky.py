@@ -19,12 +19,42 @@ def lst_hours(time_utc: Any, site: Site = EDGES_SITE) -> Floats:
     """Return the apparent local sidereal time.
 
     UT1 comes from the table installed with astropy, whose last value holds for later dates.
+
+    Parameters
+    ----------
+    time_utc : array_like
+        Times in UTC: numpy datetimes, ISO text or astropy times.
+    site : Site
+        Where the observer stands. By default, EDGES at the Murchison observatory.
+
+    Returns
+    -------
+    numpy.ndarray
+        LST in hours, from 0 to 24, in the shape of ``time_utc``. It is NaN where a time is NaT.
+
+    Examples
+    --------
+    >>> lst_hours(["2022-08-08T12:00"]).round(3)
+    array([16.905])
     """
     return _each(time_utc, lambda days: _hours(days, site, _earth.ephemeris(days, _earth.ORIGINS)))
 
 
 def gha_hours(time_utc: Any, site: Site = EDGES_SITE) -> Floats:
-    """Return the apparent hour angle of the Galactic centre, from 0 to 24."""
+    """Return the apparent hour angle of the Galactic centre.
+
+    Parameters
+    ----------
+    time_utc : array_like
+        Times in UTC: numpy datetimes, ISO text or astropy times.
+    site : Site
+        Where the observer stands. By default, EDGES at the Murchison observatory.
+
+    Returns
+    -------
+    numpy.ndarray
+        GHA in hours, from 0 to 24, in the shape of ``time_utc``. It is NaN where a time is NaT.
+    """
 
     def hour_angle(days: Floats) -> Floats:
         x, y, _ = _direction(days, *GALACTIC_CENTRE_DEG).T
@@ -34,17 +64,68 @@ def gha_hours(time_utc: Any, site: Site = EDGES_SITE) -> Floats:
 
 
 def sun_alt_deg(time_utc: Any, site: Site = EDGES_SITE) -> Floats:
-    """Return the altitude of the Sun's centre."""
+    """Return the altitude of the Sun's centre, without refraction.
+
+    Parameters
+    ----------
+    time_utc : array_like
+        Times in UTC: numpy datetimes, ISO text or astropy times.
+    site : Site
+        Where the observer stands. By default, EDGES at the Murchison observatory.
+
+    Returns
+    -------
+    numpy.ndarray
+        Altitude in degrees, in the shape of ``time_utc``. It is NaN where a time is NaT.
+
+    Examples
+    --------
+    >>> sun_alt_deg(["2022-08-08T12:00"]).round(1)
+    array([-29.3])
+    """
     return _each(time_utc, lambda days: _body_alt_deg(days, site, _earth.SUN_M))
 
 
 def moon_alt_deg(time_utc: Any, site: Site = EDGES_SITE) -> Floats:
-    """Return the altitude of the Moon's centre."""
+    """Return the altitude of the Moon's centre, as seen from the site and without refraction.
+
+    Parameters
+    ----------
+    time_utc : array_like
+        Times in UTC: numpy datetimes, ISO text or astropy times.
+    site : Site
+        Where the observer stands. By default, EDGES at the Murchison observatory.
+
+    Returns
+    -------
+    numpy.ndarray
+        Altitude in degrees, in the shape of ``time_utc``. It is NaN where a time is NaT.
+    """
     return _each(time_utc, lambda days: _body_alt_deg(days, site, _earth.MOON_M))
 
 
 def alt_deg(time_utc: Any, site: Site = EDGES_SITE, *, ra_deg: Any, dec_deg: Any) -> Floats:
-    """Return the altitude of one ICRS position."""
+    """Return the altitude of one position on the sky, without refraction.
+
+    Parameters
+    ----------
+    time_utc : array_like
+        Times in UTC: numpy datetimes, ISO text or astropy times.
+    site : Site
+        Where the observer stands. By default, EDGES at the Murchison observatory.
+    ra_deg, dec_deg : float or astropy.units.Quantity
+        Right ascension and declination (ICRS), in degrees.
+
+    Returns
+    -------
+    numpy.ndarray
+        Altitude in degrees, in the shape of ``time_utc``. It is NaN where a time is NaT.
+
+    Raises
+    ------
+    ValueError
+        If the position is not on the sky.
+    """
     ra, dec = float(plain(ra_deg, "deg")), float(plain(dec_deg, "deg"))
     if not (np.isfinite(ra) and abs(dec) <= 90):
         raise ValueError(f"ra_deg = {ra:g}, dec_deg = {dec:g} is not a position on the sky")

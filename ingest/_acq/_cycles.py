@@ -42,7 +42,10 @@ class Assembler:
     def assemble(self, tokens: Iterable[AcqEntry | Text]) -> Iterator[Cycle | bytes]:
         """Consume a file's tokens. ``problems`` is complete afterwards."""
         for token in tokens:
-            yield from self._entry(token) if isinstance(token, AcqEntry) else self._text(token)
+            if isinstance(token, AcqEntry):
+                yield from self._entry(token)
+            else:
+                yield from self._text(token)
         if self._entries:
             yield from self._lose(self._entries[0].line, "the file ends inside a cycle")
         self._close_loss()
@@ -147,12 +150,18 @@ class Assembler:
 
     def _close_loss(self) -> None:
         loss, self._loss = self._loss, None
-        if loss and len(self.problems) >= MAX_PROBLEMS:
+        if loss is None:
+            return
+        if len(self.problems) >= MAX_PROBLEMS:
             self._unlisted += 1
-        elif loss:
-            count = "1 entry" if loss.entries == 1 else f"{loss.entries} entries"
-            done = f"dropped {count} outside any whole cycle" if loss.entries else "skipped it"
-            self.problems.append((loss.line, f"{loss.cause}; {done}"))
+            return
+        if loss.entries == 0:
+            done = "skipped it"
+        elif loss.entries == 1:
+            done = "dropped 1 entry outside any whole cycle"
+        else:
+            done = f"dropped {loss.entries} entries outside any whole cycle"
+        self.problems.append((loss.line, f"{loss.cause}; {done}"))
 
 
 def _text_of(entry: AcqEntry) -> bytes:

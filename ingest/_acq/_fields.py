@@ -43,7 +43,7 @@ class Comment(NamedTuple):
     n_channels: int | None = None
 
 
-class FrequencyAxis(NamedTuple):
+class ChannelAxis(NamedTuple):
     """Channel i is at ``first_mhz + i * width_mhz``."""
 
     n_channels: int
@@ -55,14 +55,20 @@ def read_comment(match: re.Match[bytes]) -> Comment:
     """Return the values in a match of ``COMMENT``."""
     position, resolution, drops, high, low, blocks, channels = match.groups()
     return Comment(
-        int(position),
-        (not resolution, not drops, not high, not blocks, not channels),
-        int(drops) if drops else None,
-        float(high or "nan"),
-        float(low or "nan"),
-        int(blocks) if blocks else None,
-        int(channels) if channels else None,
+        position=int(position),
+        form=(not resolution, not drops, not high, not blocks, not channels),
+        data_drops=_integer(drops),
+        adcmax=float(high or "nan"),
+        adcmin=float(low or "nan"),
+        n_blocks=_integer(blocks),
+        n_channels=_integer(channels),
     )
+
+
+def _integer(digits: bytes | None) -> int | None:
+    if digits is None:
+        return None
+    return int(digits)
 
 
 def read_stamp(date: bytes, hours: bytes, minutes: bytes, seconds: bytes) -> int:
@@ -86,7 +92,7 @@ def _midnight(date: bytes) -> int | None:
 @functools.lru_cache(maxsize=64)
 def read_axis(
     count: int | None, first_text: bytes, width_text: bytes, upper_text: bytes
-) -> tuple[FrequencyAxis, str]:
+) -> tuple[ChannelAxis, str]:
     """Return the exact axis behind a data line's three rounded frequencies, and any doubt."""
     first, width, upper = float(first_text), float(width_text), float(upper_text)
     if not 0 <= first < upper or width < 0 or (count is None and not width):
@@ -96,11 +102,11 @@ def read_axis(
     channels = count or 1 << max(0, round(math.log2((upper - first) / width)))
     for candidate in _widths(channels, first, width, upper_text):
         if _rounds_to(candidate, width_text):
-            return FrequencyAxis(channels, first, candidate), ""
+            return ChannelAxis(channels, first, candidate), ""
     doubt = f"{channels} channels of {width:g} MHz do not span {first:g} to {upper:g} MHz"
     if count is None:
         raise ValueError(doubt)
-    return FrequencyAxis(count, first, (upper - first) / count), doubt
+    return ChannelAxis(count, first, (upper - first) / count), doubt
 
 
 def _widths(count: int, first: float, width: float, upper_text: bytes) -> list[float]:

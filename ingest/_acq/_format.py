@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 K_NO_POWER = 16_700_000
 _UNUSED_CHANNELS = 10
+_SECOND_FIELD = {"pxspec": "resolution   24.414", "fastspec": "data_drops        0"}
 
 
 def k_of_power(power: ArrayLike) -> NDArray[np.int32]:
@@ -54,11 +55,10 @@ def format_cycles(
         raise ValueError("k must be integers of shape (cycles, 3, channels)")
     if k.size and (k.min() < 0 or k.max() >= 1 << 24):
         raise ValueError("k must fit in 24 bits")
-    times, highs, lows = (
-        np.broadcast_to(values[:, None] if values.ndim == 1 else values, k.shape[:2])
-        for values in (np.asarray(time_utc, "M8[s]"), np.asarray(adcmax), np.asarray(adcmin))
-    )
-    second = "resolution   24.414" if writer == "pxspec" else "data_drops        0"
+    times = _per_entry(np.asarray(time_utc, "M8[s]"), len(k))
+    highs = _per_entry(np.asarray(adcmax), len(k))
+    lows = _per_entry(np.asarray(adcmin), len(k))
+    second = _SECOND_FIELD[writer]
     channels = k.shape[2]
     pieces = []
     for at in np.ndindex(k.shape[:2]):
@@ -70,3 +70,10 @@ def format_cycles(
         )
         pieces += [front.encode(), format_payload(k[at]), b"\n"]
     return b"".join(pieces)
+
+
+def _per_entry(values: NDArray[Any], n_cycles: int) -> NDArray[Any]:
+    """Spread one value, or one for each cycle, over the cycles' three positions."""
+    if values.ndim == 1:
+        values = values[:, None]
+    return np.broadcast_to(values, (n_cycles, 3))

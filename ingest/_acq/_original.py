@@ -4,6 +4,7 @@ import codecs
 import hashlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from edges_archive.ingest._acq._format import format_payload
 from edges_archive.ingest._acq._input import LOSSLESS
@@ -17,13 +18,20 @@ _ROW_BYTES = 1 << 20
 _ENCODINGS = (None, "utf-16-le", "utf-16-be")
 
 
+class _TextRow(NamedTuple):
+    text: bytes
+    cycle: int | None
+    position: int | None
+    encoding: str | None
+
+
 class TextWriter:
     """Stores a file's text in order, noting where each payload was taken out."""
 
     def __init__(self, root: Path, encoding: str | None) -> None:
         self._root, self._encoding = root, encoding
         self._blobs: list[Blob] = []
-        self._rows: list[tuple[bytes, int | None, int | None, str | None]] = []
+        self._rows: list[_TextRow] = []
         self._text = bytearray()
         self._size = 0
 
@@ -45,13 +53,12 @@ class TextWriter:
         return self._blobs
 
     def _end_row(self, cycle: int | None, position: int | None, encoding: str | None) -> None:
-        self._rows.append((bytes(self._text), cycle, position, encoding))
+        self._rows.append(_TextRow(bytes(self._text), cycle, position, encoding))
         self._size += len(self._text)
         self._text.clear()
 
     def _flush(self) -> None:
-        names = (column.name for column in ACQ_TEXT.columns)
-        columns = dict(zip(names, map(list, zip(*self._rows, strict=True)), strict=True))
+        columns = {name: [getattr(row, name) for row in self._rows] for name in _TextRow._fields}
         self._blobs.append(write_table(self._root, ACQ_TEXT.name, columns))
         self._rows, self._size = [], 0
 
@@ -63,10 +70,12 @@ def write_original(root: Path, reading: Reading, write: Callable[[bytes], object
     for piece, encoding in _pieces(root, reading):
         if encoding not in _ENCODINGS or size > reading.bytes:
             raise _mismatch(reading)
-        try:
-            data = decoder.decode(piece).encode(encoding, LOSSLESS) if encoding else piece
-        except UnicodeError:
-            raise _mismatch(reading) from None
+        data = piece
+        if encoding:
+            try:
+                data = decoder.decode(piece).encode(encoding, LOSSLESS)
+            except UnicodeError:
+                raise _mismatch(reading) from None
         digest.update(data)
         size += len(data)
         write(data)

@@ -14,8 +14,8 @@ import pybase64
 from edges_archive.ingest._acq._fields import (
     COMMENT,
     FRONT,
+    ChannelAxis,
     Comment,
-    FrequencyAxis,
     read_axis,
     read_comment,
     read_stamp,
@@ -43,7 +43,7 @@ class AcqEntry(NamedTuple):
     comment: Comment
     position: int
     time_s: int
-    axis: FrequencyAxis
+    axis: ChannelAxis
     doubt: str
     packed: bytes
 
@@ -126,13 +126,24 @@ class Scanner:
             axis, doubt = read_axis(comment.n_channels, *front.group(6, 7, 8))
             if axis.n_channels > MAX_CHANNELS:
                 # After sound entries this is damage, which must not cost the file its cycles.
-                kind = ValueError if self._any_entry else LimitError
-                raise kind(f"{axis.n_channels} channels are more than the limit of {MAX_CHANNELS}")
+                cause = f"{axis.n_channels} channels are more than the limit of {MAX_CHANNELS}"
+                if self._any_entry:
+                    raise ValueError(cause)
+                raise LimitError(cause)
             packed = self._payload(4 * axis.n_channels)
         except ValueError as error:
             return Text(self.line, text, "entry", str(error), comment.position)
         self._any_entry = True
-        return AcqEntry(line, text, comment, position, time_s, axis, doubt, packed)
+        return AcqEntry(
+            line=line,
+            text=text,
+            comment=comment,
+            position=position,
+            time_s=time_s,
+            axis=axis,
+            doubt=doubt,
+            packed=packed,
+        )
 
     def _without_data(self, comment: Comment, comment_end: int) -> Text:
         gap = _BLANK.match(self._data, comment_end, self._at + LOOK_AHEAD)
@@ -169,8 +180,13 @@ class Scanner:
         # find() crosses a long run of NULs or base64 a hundred times faster than the pattern.
         marks = [found for mark in b"#*;" if (found := data.find(mark, at + 1)) >= 0]
         match = _RESUME.search(data, min(marks, default=len(data)))
-        # Short of the end, where the start of a comment line might be cut in two.
-        stop = match.start() if match else len(data) - 32 * (len(data) - at >= LOOK_AHEAD)
+        if match:
+            stop = match.start()
+        elif len(data) - at >= LOOK_AHEAD:
+            # More is to come, so leave the end: the start of a comment line might be cut in two.
+            stop = len(data) - 32
+        else:
+            stop = len(data)
         cause = "the text is not an ACQ entry"
         if data[at] == 0:
             cause = "there is a run of NUL bytes"

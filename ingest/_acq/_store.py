@@ -26,12 +26,16 @@ MAX_CYCLES = 250_000
 # Until the first whole cycle. Afterwards a line of any length is only a loss.
 MAX_LINE_BYTES = 16 << 20
 
+# How many pieces of a file may wait for the thread that hashes them.
+_HASHING_BACKLOG = 8
+
 _OPENING = re.compile(rb"(?:\xef\xbb\xbf)?[\s\0]*(?:; ?FASTSPEC v?\d|[#*] *swpos[ \t]+\d)")
 _DATA_LINE = re.compile(
     rb"\d{4}:\d{3}:\d\d:\d\d:\d\d[ \t][-+.\deE \t]{9,99}spectrum[ \t]+[\w+/]{40}"
 )
 _NOT_ACQ = "this is not an ACQ file: it has no FASTSPEC header and no '# swpos' entry"
-_INTEGERS = ("time_utc", "time_load_utc", "time_noise_utc", "n_channels", "fingerprint")
+_STAMPS = ("time_utc", "time_load_utc", "time_noise_utc")
+_INTEGERS = (*_STAMPS, "n_channels", "fingerprint")
 _FLOATS = ("data_drops", "n_blocks", "first_mhz", "channel_width_mhz")
 
 
@@ -85,9 +89,12 @@ def store_acq(
     assembler = Assembler()
     rows = _CycleTable()
     coarse = CoarseSpectra()
+    backlog = 0
+    if threads > 1:
+        backlog = _HASHING_BACKLOG
     with (
         source.path.open("rb") as stream,
-        contextlib.closing(BackgroundQueue(8 if threads > 1 else 0)) as hashing,
+        contextlib.closing(BackgroundQueue(backlog)) as hashing,
         TileWriter(root, threads) as tiles,
     ):
         raw = HashedInput(stream, source.head, hashing, advance)
@@ -135,7 +142,10 @@ def _within_limits(
                 text = item.replace(b"\0", b"")
                 foreign_bytes += len(text.strip())
                 last_break = max(text.rfind(b"\n"), text.rfind(b"\r"))
-                line_bytes = len(text) - last_break - 1 + (line_bytes if last_break < 0 else 0)
+                if last_break < 0:
+                    line_bytes += len(text)
+                else:
+                    line_bytes = len(text) - last_break - 1
                 if line_bytes > MAX_LINE_BYTES:
                     raise LimitError(f"the line is longer than the limit of {MAX_LINE_BYTES} bytes")
                 if foreign_bytes > 2 * MAX_LINE_BYTES and not assembler.is_acq:
@@ -151,30 +161,36 @@ class _CycleTable:
     """The table of cycles, held compactly while it grows."""
 
     def __init__(self) -> None:
-        self._integers, self._floats, self._adc = array("q"), array("d"), array("d")
+        self._integers = {name: array("q") for name in _INTEGERS}
+        self._floats = {name: array("d") for name in _FLOATS}
+        # A value for each of a cycle's three positions.
+        self._adcmax = array("d")
+        self._adcmin = array("d")
 
     def add(self, cycle: Cycle, fingerprint: int) -> None:
-        axis, comments = cycle[0].axis, [entry.comment for entry in cycle]
-        drops = [c.data_drops for c in comments if c.data_drops is not None]
-        blocks = math.nan if comments[0].n_blocks is None else comments[0].n_blocks
-        self._integers.extend([*(entry.time_s for entry in cycle), axis.n_channels, fingerprint])
-        self._floats.extend([sum(drops) if drops else math.nan, blocks, *axis[1:]])
-        self._adc.extend([value for c in comments for value in (c.adcmax, c.adcmin)])
+        source = cycle[0]
+        for name, entry in zip(_STAMPS, cycle, strict=True):
+            self._integers[name].append(entry.time_s)
+            self._adcmax.append(entry.comment.adcmax)
+            self._adcmin.append(entry.comment.adcmin)
+        self._integers["n_channels"].append(source.axis.n_channels)
+        self._integers["fingerprint"].append(fingerprint)
+        self._floats["first_mhz"].append(source.axis.first_mhz)
+        self._floats["channel_width_mhz"].append(source.axis.width_mhz)
+        self._floats["n_blocks"].append(_or_nan(source.comment.n_blocks))
+        self._floats["data_drops"].append(sum(_or_nan(one.comment.data_drops) for one in cycle))
 
     def columns(self) -> Columns:
         """Return the columns. A count that the file lacks is NaN, which is stored as null."""
-        columns: Columns = {
-            **dict(zip(_INTEGERS, np.reshape(self._integers, (-1, 5)).T.copy(), strict=True)),
-            **dict(zip(_FLOATS, np.reshape(self._floats, (-1, 4)).T.copy(), strict=True)),
-        }
-        for name in _INTEGERS[:3]:
+        columns: Columns = {name: np.array(values) for name, values in self._integers.items()}
+        columns |= {name: np.array(values) for name, values in self._floats.items()}
+        for name in _STAMPS:
             columns[name] = columns[name].astype("M8[s]").astype("M8[us]")
-        adc = np.reshape(self._adc, (-1, 3, 2))
         return columns | {
-            "cycle": np.arange(len(adc), dtype=np.int32),
+            "cycle": np.arange(len(columns["time_utc"]), dtype=np.int32),
             "night": columns["time_utc"].astype("M8[D]"),
-            "adcmax": adc[..., 0].max(axis=1),
-            "adcmin": adc[..., 1].min(axis=1),
+            "adcmax": np.reshape(self._adcmax, (-1, 3)).max(axis=1),
+            "adcmin": np.reshape(self._adcmin, (-1, 3)).min(axis=1),
         }
 
     def writer(self, header: dict[str, str]) -> str:
@@ -183,4 +199,14 @@ class _CycleTable:
             return "fastspec"
         if header:
             return "read-acq"
-        return "pxspec" if not self._floats or math.isnan(self._floats[0]) else "fastspec"
+        # Only fastspec counts the blocks that it drops.
+        drops = self._floats["data_drops"]
+        if drops and not math.isnan(drops[0]):
+            return "fastspec"
+        return "pxspec"
+
+
+def _or_nan(count: int | None) -> float:
+    if count is None:
+        return math.nan
+    return count

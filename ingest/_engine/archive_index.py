@@ -12,7 +12,7 @@ from edges_archive.store._journal import Reading, State
 from edges_archive.store._support import file_id_of
 
 
-class _Snapshot:
+class _HeldFiles:
     def __init__(self, state: State) -> None:
         self.places = PlaceIndex(state.holdings_copy())
         self.omitted = set(state.omitted)
@@ -33,12 +33,12 @@ class ArchiveIndex:
     root: Path
     sequence: int
     head_sha256: str
-    _at_hand: _Snapshot | None = field(default=None, repr=False)
+    _at_hand: _HeldFiles | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, root: Path, state: State) -> "ArchiveIndex":
         """Return the index of an archive as it is."""
-        return cls(root, state.sequence, state.head_sha256, _Snapshot(state))
+        return cls(root, state.sequence, state.head_sha256, _HeldFiles(state))
 
     def __reduce__(self) -> tuple[type, tuple[Path, int, str]]:
         return ArchiveIndex, (self.root, self.sequence, self.head_sha256)
@@ -46,7 +46,7 @@ class ArchiveIndex:
     @property
     def places(self) -> PlaceIndex:
         """The files by place and by path."""
-        return self._snapshot.places
+        return self._held.places
 
     def reading(self, sha256: str) -> Reading | None:
         """Return the current reading of this content."""
@@ -54,16 +54,16 @@ class ArchiveIndex:
 
     def may_have_seen(self, size: int, head: bytes) -> bool:
         """Say whether an ACQ file could be known. Only then is it worth hashing before reading."""
-        return (size, head_id(head)) in self._snapshot.acq_starts
+        return (size, head_id(head)) in self._held.acq_starts
 
     def is_intact(self, reading: Reading) -> bool:
         """Say whether everything stored for a file is there, and as it was written."""
-        omitted = self._snapshot.omitted
+        omitted = self._held.omitted
         return not any(blob.path in omitted or fault_of(self.root, blob) for blob in reading.blobs)
 
     @property
-    def _snapshot(self) -> _Snapshot:
-        return self._at_hand or _read_snapshot(self.root, self.sequence, self.head_sha256)
+    def _held(self) -> _HeldFiles:
+        return self._at_hand or _read_held_files(self.root, self.sequence, self.head_sha256)
 
 
 def head_id(head: bytes) -> str:
@@ -72,5 +72,5 @@ def head_id(head: bytes) -> str:
 
 
 @functools.lru_cache(maxsize=1)
-def _read_snapshot(root: Path, sequence: int, _head_sha256: str) -> _Snapshot:
-    return _Snapshot(Store(root, as_of=sequence).state())
+def _read_held_files(root: Path, sequence: int, _head_sha256: str) -> _HeldFiles:
+    return _HeldFiles(Store(root, as_of=sequence).state())

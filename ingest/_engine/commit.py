@@ -33,6 +33,9 @@ from edges_archive.store._journal import (
     Repeat,
     Role,
     Supersession,
+    outdated_runs,
+    paths_of,
+    runs_using,
 )
 from edges_archive.store._support import BadFileError, DamageError, one_line
 
@@ -61,12 +64,13 @@ class Committer:
         state = store.state()
         self._store = store
         self._options = options
-        self._omitted = state.omitted
+        self._omitted = set(state.omitted)
         self._index = PlaceIndex(state.holdings_copy())
         self._holdings = self._index.holdings
         self._placer = Placer(self._index, places_met, supersede)
         self._open_containers: dict[InputFile, _OpenContainer] = {}
         self._seen: set[str] = set()
+        self._taken_over: set[str] = set()
         self._pending: list[FileEntry] = []
         self._pending_bytes = 0
         self._committed_at = time.monotonic()
@@ -122,7 +126,9 @@ class Committer:
                 self._append(noted)
         self.commit()
         self._warn_of_idle_options()
-        return dataclasses.replace(self._result, n_integrations=self._n_new_cycles)
+        return dataclasses.replace(
+            self._result, n_integrations=self._n_new_cycles, outdated_runs=self._outdated_runs()
+        )
 
     # Deciding. Nothing here changes what is pending.
 
@@ -230,12 +236,14 @@ class Committer:
         file_id = reading.file_id
         was_held = file_id in self._holdings.files
         self._pending_bytes += reading.bytes
+        self._omitted -= paths_of([reading])
         if overlaps is None:
             self._append(reading)
         else:
             report.warn_of_overlaps(found.label, overlaps, self._path_of)
             self._append(replace(reading, repeats=overlaps.repeats))
             self._recount(file_id, overlaps, was_held)
+            self._taken_over.update(overlaps.taken_over)
             if not was_held:
                 self._n_new_cycles += overlaps.n_new
         # Cycles have one instrument and source, at however many paths their file lies.
@@ -300,7 +308,16 @@ class Committer:
     def _path_of(self, file_id: str) -> str:
         return next(iter(self._holdings.current_paths(file_id)), "")
 
-    # Warning.
+    # Telling the user.
+
+    def _outdated_runs(self) -> list[str]:
+        state = self._store.state()
+        labels = []
+        if self._result.superseded or self._result.updated:
+            labels += [run.label for run in outdated_runs(state)]
+        if self._taken_over:
+            labels += runs_using(state, self._taken_over)
+        return sorted(set(labels))
 
     def _warn_if_retracted(self, found: InputFile, reading: Reading, placement: Placement) -> None:
         file_id = reading.file_id

@@ -35,7 +35,7 @@ class Copies:
 
 
 @dataclass(frozen=True)
-class _Cycle:
+class _CycleSample:
     number: int
     time_utc: np.datetime64
     polarisation: str
@@ -45,8 +45,8 @@ class _Cycle:
 
 
 @dataclass(frozen=True)
-class _Digest:
-    cycles: list[_Cycle]
+class _FileSample:
+    cycles: list[_CycleSample]
     flagged_share: float
 
 
@@ -55,14 +55,14 @@ def compare_copies(root: Path, ours: Reading, theirs: Reading) -> Copies:
     our_freq = next(_spectra(root, ours)).freq_mhz
     their_freq = next(_spectra(root, theirs)).freq_mhz
     our_channels, their_channels = _shared_channels(our_freq, their_freq)
-    our_digest = _digest(root, ours, len(our_freq), our_channels)
-    their_digest = _digest(root, theirs, len(their_freq), their_channels)
-    ours_is_better = _rank(ours, our_digest) > _rank(theirs, their_digest)
+    our_sample = _sample(root, ours, len(our_freq), our_channels)
+    their_sample = _sample(root, theirs, len(their_freq), their_channels)
+    ours_is_better = _rank(ours, our_sample) > _rank(theirs, their_sample)
 
     our_mask = np.zeros(cycles_blob(ours).rows, bool)
     their_mask = np.zeros(cycles_blob(theirs).rows, bool)
     loses_flags = False
-    for our_cycle, their_cycle in _copied_cycles(our_digest.cycles, their_digest.cycles):
+    for our_cycle, their_cycle in _copied_cycles(our_sample.cycles, their_sample.cycles):
         our_mask[our_cycle.number] = True
         their_mask[their_cycle.number] = True
         if ours_is_better:
@@ -73,12 +73,12 @@ def compare_copies(root: Path, ours: Reading, theirs: Reading) -> Copies:
     return Copies(our_mask, their_mask, ours_is_better, loses_flags)
 
 
-def _rank(reading: Reading, digest: _Digest) -> tuple[float, bool, str]:
+def _rank(reading: Reading, sample: _FileSample) -> tuple[float, bool, str]:
     """Order copies: by their flags, then raw files first. Equal ones stay as they came."""
     tie_break = ""
-    if digest.flagged_share:
+    if sample.flagged_share:
         tie_break = reading.file_id
-    return digest.flagged_share, reading.reader == "acq", tie_break
+    return sample.flagged_share, reading.reader == "acq", tie_break
 
 
 def _spectra(root: Path, reading: Reading) -> Iterator[Spectra]:
@@ -99,7 +99,7 @@ def _shared_channels(
     return np.flatnonzero(is_shared), nearest[is_shared]
 
 
-def _digest(root: Path, reading: Reading, n_channels: int, shared: NDArray[np.intp]) -> _Digest:
+def _sample(root: Path, reading: Reading, n_channels: int, shared: NDArray[np.intp]) -> _FileSample:
     """Read a file once, and keep only what is needed to compare it."""
     compared = shared[:: max(1, len(shared) // _MOST_COMPARED)]
     cycles = []
@@ -116,9 +116,9 @@ def _digest(root: Path, reading: Reading, n_channels: int, shared: NDArray[np.in
         for row, number in enumerate(chunk.aux["cycle"]):
             polarisation = str(polarisations[row] or "").lower()
             cycles.append(
-                _Cycle(int(number), chunk.time_utc[row], polarisation, q[row], flag_bits[row])
+                _CycleSample(int(number), chunk.time_utc[row], polarisation, q[row], flag_bits[row])
             )
-    return _Digest(cycles, n_flagged / n_values)
+    return _FileSample(cycles, n_flagged / n_values)
 
 
 def _flags_of(chunk: Spectra) -> NDArray[np.bool_]:
@@ -140,7 +140,9 @@ def _q_of(chunk: Spectra, channels: NDArray[np.intp]) -> NDArray[np.float64]:
     return values
 
 
-def _copied_cycles(ours: list[_Cycle], theirs: list[_Cycle]) -> list[tuple[_Cycle, _Cycle]]:
+def _copied_cycles(
+    ours: list[_CycleSample], theirs: list[_CycleSample]
+) -> list[tuple[_CycleSample, _CycleSample]]:
     """Return the pairs of cycles that are copies of each other."""
     theirs_by_time = defaultdict(list)
     for cycle in theirs:

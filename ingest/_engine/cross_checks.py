@@ -65,6 +65,7 @@ def cross_check(root: Path, state: State, file_ids: Collection[str]) -> list[Dou
         doubts += _match_resistances(documents)
         doubts += _rival_documents(documents)
         doubts += _entirely_invalid(documents)
+        doubts += _named_in_vain(state, documents)
     return list(dict.fromkeys(doubts))
 
 
@@ -201,3 +202,32 @@ def _entirely_invalid(documents: list[_LabFile]) -> Iterator[Doubt]:
                 f"{file.path}: entirely_invalid marks this campaign as not to be used; a recipe "
                 "can still select it, but no other campaign borrows its files",
             )
+
+
+def _named_in_vain(state: State, documents: list[_LabFile]) -> Iterator[Doubt]:
+    """Find what a definition lists under include, prefer or invalid that is not in the archive."""
+    keys = ("include", "prefer", "invalid")
+    for file in documents:
+        name = file.role.observation
+        if not (file.is_new and name and any(map(file.reading.metadata.get, keys))):
+            continue
+        from edges_archive.catalog import Campaigns
+
+        campaigns = Campaigns(state.occurrences.values(), state.files)
+        definition = campaigns.definitions.get(name)
+        if definition is None:
+            continue
+        for key, references in (("include", definition.include), ("prefer", definition.prefer)):
+            for reference in references:
+                if campaigns.lender(reference, name) is None:
+                    yield Doubt(
+                        file.reading.file_id,
+                        f"{file.path}: {key} names {reference}, which is not in the archive; "
+                        "it applies once that campaign is ingested",
+                    )
+        for pattern in definition.invalid:
+            if not campaigns.matching(name, pattern):
+                yield Doubt(
+                    file.reading.file_id,
+                    f"{file.path}: under invalid, {pattern!r} matches no file that was ingested",
+                )

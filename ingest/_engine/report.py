@@ -41,8 +41,8 @@ class Ingested:
     superseded : list of str
         A line for each stored file whose place was taken by a grown or corrected one.
     outdated_runs : list of str
-        If files were superseded or updated: the runs, as ``name@version``, that read a file which
-        is not the current one. They keep their results until they are run again.
+        If files were superseded or updated: the runs, as ``name@version``, that would come out
+        differently today. They keep their results until they are run again.
     """
 
     added: list[str] = field(default_factory=list)
