@@ -20,6 +20,8 @@ _SITES = {
     # A receiver on the bench sees no sky. Its cycles get the usual site, which nothing uses.
     "asulab": EDGES_SITE,
     "lab": EDGES_SITE,
+    # The demo's files say this, and are simulated for the usual site.
+    "simulated": EDGES_SITE,
 }
 _LOWEST_M = -500
 _HIGHEST_M = 50_000

@@ -23,7 +23,6 @@ from edges_archive.ingest._discovery.role_names import (
     words,
 )
 from edges_archive.ingest._reader import Source
-from edges_archive.ingest._sites import site_named
 from edges_archive.store._journal import Role
 
 # The name of both the instrument and the layout of its folders.
@@ -33,6 +32,7 @@ LAB_UTC_OFFSET_HOURS = -7.0
 _INSTRUMENT_FOLDER = r"(edges[-_ ]?)?(low[23]?|mid|high)([-_ ]?band)?|edges[-_ ]?3"
 _EDGES3_NAME = re.compile(r"(?P<stamp>\d{4}_\d{3}_\d{2})(?:_(?P<label>[a-z_]+))?")
 _EDGES3_STANDARDS = {"o": "open", "s": "short", "l": "match"}
+_EDGES3_SITE_FOLDERS = ("mro", "devon")
 _KINDS_OF_ONE_SOURCE = (
     "acq",
     "gsh5",
@@ -151,7 +151,7 @@ def _edges3_load(source: Source, instrument: str | None) -> str | None:
         return source_named(found[1])
     if len(source.parts) >= 4:
         site, load, year = source.parts[-4:-1]
-        if site_named(site) and "lab" not in site.lower() and year.isdigit():
+        if site.lower() in _EDGES3_SITE_FOLDERS and year.isdigit():
             return source_named(load)
     return None
 

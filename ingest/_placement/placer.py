@@ -134,7 +134,10 @@ class Placer:
             return max(here, key=lambda old: (old.file_id == file_id, old.path == found.stored))
         alike = self._alike(found)
         for old in alike:
-            if old.file_id == file_id and (self.supersede or are_of_one_set(old.role, role)):
+            # Format 1 gave no observation to some files of the older lab layout.
+            was_in_no_set = old.path == found.stored and old.role.observation is None
+            is_of_this_set = was_in_no_set or are_of_one_set(old.role, role)
+            if old.file_id == file_id and (is_of_this_set or self.supersede):
                 return old
         for old in alike:
             if old.file_id in grown_from:

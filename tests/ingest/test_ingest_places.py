@@ -328,3 +328,18 @@ def test_a_file_that_was_cleaned_away_counts_once_with_the_next_new_one(archive,
     archive.clean(delete=True)
     archive.ingest(put(disk, {"b.acq": acq(range(3))}))
     assert one(archive, CYCLES) == 3
+
+
+def test_a_campaign_that_format_1_called_25c_gets_its_name(archive, tmp_path):
+    folder = "lab/Receiver01_2019_11_26_040_to_200MHz/25C"
+    files = {f"{folder}/Notes.txt": b"cold", f"{folder}/S11/Ambient01/Open01.s1p": sweep()}
+    archive.ingest(put(tmp_path, files) / "lab")
+    notes, swept = archive._store.state().occurrences.values()
+    as_before = [
+        replace(notes, places=[], role=replace(notes.role, observation=None)),
+        replace(swept, places=[], role=replace(swept.role, observation="25C")),
+    ]
+    archive._store.commit("ingest", as_before)
+    archive.ingest(tmp_path / "lab")
+    name = "Receiver01_25C_2019_11_26_040_to_200MHz"
+    assert rows(archive, "SELECT observation FROM files") == [(name,), (name,)]
