@@ -19,7 +19,7 @@ FROM nights JOIN integration_flags USING (night) GROUP BY ALL ORDER BY ALL
 def measure_queries(setting: Setting) -> Iterator[Figure]:
     """Time a query and an unchanged run on a campaign's worth of cycles."""
     count, archive = setting.nights // 10, setting.work / "archive"
-    command("ingest", archive, *_simulate(setting, count, FULL_CYCLES))
+    command("ingest", archive, *simulate_nights(setting, count, FULL_CYCLES))
     command("run", archive, RECIPE)
     size = f"{count:,} nights of {FULL_CYCLES:,} cycles"
     query = best_of(setting.repeats + 1, lambda: command("sql", archive, QUERY))
@@ -30,7 +30,7 @@ def measure_queries(setting: Setting) -> Iterator[Figure]:
 
 def measure_growth(setting: Setting) -> Iterator[Figure]:
     """Compare some nights with ten times as many."""
-    *nights, extra = _simulate(setting, setting.nights + 1, FEW_CYCLES)
+    *nights, extra = simulate_nights(setting, setting.nights + 1, FEW_CYCLES)
     few = nights[: len(nights) // 10]
     small, large = _costs(setting, few, extra), _costs(setting, nights, extra)
     for name in small:
@@ -46,7 +46,8 @@ def measure_growth(setting: Setting) -> Iterator[Figure]:
     yield Figure("Largest process, driver included", peaks_mb[1], "MB", at_most=500, note=note)
 
 
-def _simulate(setting: Setting, nights: int, cycles: int) -> list[Path]:
+def simulate_nights(setting: Setting, nights: int, cycles: int) -> list[Path]:
+    """Write narrow nights, and return their paths in order."""
     say(f"simulating {nights:,} nights of {cycles:,} cycles")
     execute(sys.executable, "-m", "benchmarks.narrow", setting.work / "raw", nights, cycles)
     return sorted((setting.work / "raw").iterdir())

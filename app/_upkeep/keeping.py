@@ -20,7 +20,7 @@ def clean_archive(store: Store, *, delete: bool, unnamed: bool) -> Cleaned:
     """List the files that nothing needs, or delete them."""
     if store.is_release or store.as_of is not None:
         raise ArchiveError("only an archive as it is now can be cleaned")
-    require_sound_journal(store)
+    _require_sound_journal(store)
     state = store.state_from_journal()
     if not delete:
         return survey(store.root, state, include_unnamed=unnamed)
@@ -34,10 +34,10 @@ def clean_archive(store: Store, *, delete: bool, unnamed: bool) -> Cleaned:
 def copy_archive(store: Store, folder: Path, *, quick: bool, progress: Progress | None) -> Copied:
     """Make ``folder`` a copy of the archive, or bring an earlier copy up to date."""
     store.state()
-    require_sound_journal(store)
+    _require_sound_journal(store)
     target = open_destination(store, folder)
     with target.writing():
-        require_sound_journal(target)
+        _require_sound_journal(target)
         # A state of its own, which no other thread's query can advance during the copy.
         state = Store(store.root, as_of=store.as_of).state_from_journal()
         copied = copy_store(store, state, target, quick=quick, progress=progress)
@@ -47,7 +47,7 @@ def copy_archive(store: Store, folder: Path, *, quick: bool, progress: Progress 
     return copied
 
 
-def require_sound_journal(store: Store) -> None:
+def _require_sound_journal(store: Store) -> None:
     """Refuse to act on a journal that is damaged, or that may have lost its end."""
     _, damaged = check_journal(store.root, catalog.noted_head(store.root))
     if damaged:

@@ -1,5 +1,4 @@
 from .blobs import ORIGINALS as ORIGINALS
-from .blobs import TABLE_NAME as TABLE_NAME
 from .blobs import blob_path as blob_path
 from .blobs import check_blob as check_blob
 from .blobs import copy_blob as copy_blob

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from edges_archive.store._files import disk
 from edges_archive.store._journal import ORIGINALS, REPAIR, Blob, read_state
-from edges_archive.store._journal import TABLE_NAME as TABLE_NAME
 from edges_archive.store._support import ArchiveError, DamageError, file_sha256
 
 _WRONG_HASH = "does not match its recorded SHA-256"

@@ -30,6 +30,19 @@ _BUSY = {errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK}
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
 _CLAIM_SUFFIX = r"\.(?P<host>[0-9a-f]{12})-(?P<pid>[0-9]{1,9})-[0-9a-f]{32}"
 
+# The descriptors of the system locks that this process holds.
+_OPEN_LOCKS: set[int] = set()
+
+
+def _close_inherited_locks() -> None:
+    """A forked worker shares its parent's locks, and would keep them after the parent died."""
+    while _OPEN_LOCKS:
+        os.close(_OPEN_LOCKS.pop())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_close_inherited_locks)
+
 
 class FileLock:
     """The lock at ``path``, whose folder must exist. Two objects exclude each other."""
@@ -48,7 +61,10 @@ class FileLock:
                 raise
             self._claim = _Claim.try_for(self.path)
             return self._claim is not None
-        return self._descriptor is not None
+        if self._descriptor is None:
+            return False
+        _OPEN_LOCKS.add(self._descriptor)
+        return True
 
     def acquire(self) -> None:
         """Wait until the lock is free, and take it."""
@@ -66,9 +82,10 @@ class FileLock:
 
     def release(self) -> None:
         """Give the lock up."""
-        if self._descriptor is not None:
+        if self._descriptor in _OPEN_LOCKS:
+            _OPEN_LOCKS.remove(self._descriptor)
             os.close(self._descriptor)
-            self._descriptor = None
+        self._descriptor = None
         if self._claim is not None:
             self._claim.withdraw()
             self._claim = None

@@ -41,7 +41,7 @@ class Results:
         self._runs: dict[RunKey, Run] = {}
         self._new_headers: dict[RunKey, RunHeader] = {}
         self._newly_retracted: set[RunKey] = set()
-        self._listing: _RunListing | None = None
+        self._listing: RunListing | None = None
 
     def add_product(self, product: Product, commit: Commit) -> None:
         """Add a product, or replace one whose files a repair has renewed."""
@@ -107,11 +107,11 @@ class Results:
         return self._runs[key]
 
     @property
-    def listing(self) -> "_RunListing":
+    def listing(self) -> "RunListing":
         """Which runs there are."""
         if self._listing is None:
             earlier, retracted = self._earlier_runs
-            listing = _RunListing(current={}, retracted={}, versions={})
+            listing = RunListing(current={}, retracted={}, versions={})
             for key, header in (earlier | self._new_headers).items():
                 if key in retracted or key in self._newly_retracted:
                     listing.retracted[key] = header
@@ -139,7 +139,7 @@ class Results:
 
 
 @dataclass(frozen=True)
-class _RunListing:
+class RunListing:
     """Runs in the order made. ``versions`` has every number that each name has used."""
 
     current: dict[RunKey, RunHeader]

@@ -67,9 +67,6 @@ class _OnDemand(Mapping[Key, Value]):
     def __iter__(self) -> Iterator[Key]:
         return iter(list(self._keys()))
 
-    def __reversed__(self) -> Iterator[Key]:
-        return reversed(list(self._keys()))
-
     def __len__(self) -> int:
         return len(self._keys())
 

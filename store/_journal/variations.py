@@ -3,8 +3,6 @@
 Only the journal's files hold these differences. Reading a record expands them to whole runs.
 """
 
-from typing import Any
-
 import msgspec
 
 from edges_archive.store._journal.entries import Bindings, Entry, Record, Run, RunStep
@@ -26,7 +24,7 @@ class RunVariation(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True
     recipe_toml: str | None = None
     bindings: Bindings | None = None
     steps: list[RunStep | int]
-    origin: dict[str, Any] = {}
+    origin: dict[str, object] = {}
     warnings: list[str] = []
     plugins: dict[str, str] | None = None
 

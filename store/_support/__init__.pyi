@@ -1,5 +1,4 @@
 from .background_queue import BackgroundQueue as BackgroundQueue
-from .background_queue import Lane as Lane
 from .code_cache import read_cached as read_cached
 from .code_cache import write_cached as write_cached
 from .errors import ArchiveError as ArchiveError
@@ -28,6 +27,7 @@ from .terminal import counted as counted
 from .terminal import printable as printable
 from .terminal import size_text as size_text
 from .workers import Progress as Progress
+from .workers import allow_forked_workers as allow_forked_workers
 from .workers import core_count as core_count
 from .workers import run_tasks as run_tasks
 from .workers import single_threaded as single_threaded

@@ -34,6 +34,3 @@ class BackgroundQueue:
         """Abandon the calls that have not begun, and end the thread."""
         if self._executor is not None:
             self._executor.shutdown(cancel_futures=True)
-
-
-Lane = BackgroundQueue

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_CHOICES = 20
+
 
 class ArchiveError(Exception):
     """A refusal or a failure, with its cause. The base of every other error here."""
@@ -40,11 +42,15 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f"did you mean {close[0]!r}?"
     if not names:
         return "there are none"
-    return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    if len(names) > _MOST_CHOICES:
+        names[_MOST_CHOICES:] = ["..."]
+    return "choose from " + ", ".join(names)
 
 
 def one_line(error: BaseException) -> str:
     """Return an exception's message on one line, naming the file of an I/O error."""
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        if error.filename:
+            return f"{error.filename}: {error.strerror}"
+        return error.strerror
     return " ".join(str(error).split()) or type(error).__name__

@@ -16,17 +16,17 @@ def printable(text: str) -> str:
 def aligned(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Return rows under a header, with numbers to the right."""
     rows = list(rows)
-    cells = [list(map(printable, header)), *([_cell(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    right = [any(_is_number(row[i]) for row in rows) for i in range(len(header))]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join(
-        "  ".join(
-            cell.rjust(width) if is_right else cell.ljust(width)
-            for cell, width, is_right in zip(line, widths, right, strict=True)
-        ).rstrip()
-        for line in cells
-    )
+    columns = []
+    for position, title in enumerate(header):
+        values = [row[position] for row in rows]
+        cells = [printable(title), *map(_cell, values)]
+        width = max(map(len, cells))
+        cells.insert(1, "-" * width)
+        if any(map(_is_number, values)):
+            columns.append([cell.rjust(width) for cell in cells])
+        else:
+            columns.append([cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def size_text(size_bytes: float) -> str:
@@ -40,7 +40,9 @@ def size_text(size_bytes: float) -> str:
 
 def counted(count: int, noun: str, plural: str = "") -> str:
     """Return a number with its noun."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {plural or noun + 's'}"
 
 
 def _is_number(value: Any) -> bool:
@@ -52,4 +54,6 @@ def _cell(value: Any) -> str:
         return str(value).lower()
     if isinstance(value, float):
         return f"{value:.10g}"
-    return "" if value is None else printable(str(value))
+    if value is None:
+        return ""
+    return printable(str(value))

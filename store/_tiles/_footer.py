@@ -46,12 +46,14 @@ def plain_page(values: Sequence[int]) -> bytes:
     """Return integers as one uncompressed page with its checksum."""
     body = struct.pack(f"<{len(values)}i", *values)
     crc = (zlib.crc32(body) ^ 1 << 31) - (1 << 31)
+    # A DataPageHeader, and the PageHeader around it: type, both sizes and the signed checksum.
     page = {1: len(values), 2: _PLAIN, 3: _RLE, 4: _RLE}
     return _thrift({1: 0, 2: len(body), 3: len(body), 4: crc, 5: page}) + body
 
 
 def footer(row_groups: list[list[Chunk]], cycles: int) -> bytes:
     """Return the end of a file whose row groups each have a row per cycle."""
+    # Each is a SchemaElement: 1 type, 3 repetition, 4 name, 5 children, 6 and 10 logical type.
     schema: list[ThriftStruct] = [{4: "schema", 5: len(TILES.columns)}]
     for column in TILES.columns:
         if column.type == "int32":
@@ -64,12 +66,12 @@ def footer(row_groups: list[list[Chunk]], cycles: int) -> bytes:
     notes = {"table": TILES.name, "meaning": TILES.meaning, "columns": json.dumps(columns)}
     text = _thrift(
         {
-            1: 1,
+            1: 1,  # version
             2: schema,
-            3: _Long(cycles * len(row_groups)),
+            3: _Long(cycles * len(row_groups)),  # num_rows
             4: [_row_group(chunks, cycles) for chunks in row_groups],
             5: [{1: key, 2: value} for key, value in notes.items()],
-            6: "edges-archive",
+            6: "edges-archive",  # created_by
             7: [{1: {}}] * len(TILES.columns),  # readers use bounds only if their order is stated
         }
     )
@@ -86,17 +88,20 @@ def _row_group(chunks: list[Chunk], rows: int) -> ThriftStruct:
 
 def _column(name: str, chunk: Chunk) -> ThriftStruct:
     column = {
-        1: _INT32,
-        2: [_RLE, _PLAIN if chunk.bounds else _DELTA_BINARY_PACKED],
-        3: [name] if chunk.bounds else [name, "list", "element"],
-        4: 0,
-        5: _Long(chunk.values),
-        6: _Long(chunk.size),
-        7: _Long(chunk.size),
-        9: _Long(chunk.offset),
+        1: _INT32,  # type
+        2: [_RLE, _DELTA_BINARY_PACKED],  # encodings
+        3: [name, "list", "element"],  # path_in_schema
+        4: 0,  # codec: none
+        5: _Long(chunk.values),  # num_values
+        6: _Long(chunk.size),  # total_uncompressed_size
+        7: _Long(chunk.size),  # total_compressed_size
+        9: _Long(chunk.offset),  # data_page_offset
     }
     if chunk.bounds:
+        # A column of plain scalars, with statistics: null_count, max_value and min_value.
         least, most = (struct.pack("<i", bound) for bound in chunk.bounds)
+        column[2] = [_RLE, _PLAIN]
+        column[3] = [name]
         column[12] = {3: _Long(0), 5: most, 6: least}
     return column
 
@@ -105,14 +110,17 @@ def _thrift(value: Any) -> bytes:
     """Return a value in Thrift's compact protocol. Field numbers rise by less than 16."""
     if isinstance(value, int):
         return _varint(value << 1 ^ value >> 63)
-    if isinstance(value, str | bytes):
-        data = value.encode() if isinstance(value, str) else value
-        return _varint(len(data)) + data
+    if isinstance(value, str):
+        value = value.encode()
+    if isinstance(value, bytes):
+        return _varint(len(value)) + value
     if isinstance(value, list):
         start = bytes([min(len(value), 15) << 4 | _TYPE_CODES[type(value[0])]])
-        size = _varint(len(value)) if len(value) >= 15 else b""
-        return b"".join([start, size, *map(_thrift, value)])
-    out, last = bytearray(), 0
+        if len(value) >= 15:
+            start += _varint(len(value))
+        return start + b"".join(map(_thrift, value))
+    out = bytearray()
+    last = 0
     for number, field in value.items():
         out.append(number - last << 4 | _TYPE_CODES[type(field)])
         out += _thrift(field)

@@ -21,7 +21,7 @@ from edges_archive.store._tiles._pages import (
     decode_pages,
 )
 
-Floats = NDArray[np.float64]
+PowerArray = NDArray[np.float64]
 
 # Cycles this close share a read: skipping their neighbours would cost more than copying them.
 _SPAN_CYCLES = 16
@@ -29,7 +29,7 @@ _SPAN_CYCLES = 16
 
 def iter_powers(
     root: Path, reading: Reading, cycles: NDArray[Any], channels: slice, rows: int
-) -> Iterator[tuple[Floats, Floats, Floats]]:
+) -> Iterator[tuple[PowerArray, PowerArray, PowerArray]]:
     """Yield new arrays of source, load and noise power, ``rows`` increasing cycles at a time."""
     return map(_positions, _chunks(root, reading, cycles, channels, rows, _power_tables()))
 
@@ -42,12 +42,12 @@ def iter_integers(root: Path, reading: Reading) -> Iterator[NDArray[np.int32]]:
             yield from chunk.astype(np.int32).swapaxes(0, 1)
 
 
-def _positions(chunk: Floats) -> tuple[Floats, Floats, Floats]:
+def _positions(chunk: PowerArray) -> tuple[PowerArray, PowerArray, PowerArray]:
     return chunk[0], chunk[1], chunk[2]
 
 
 @functools.cache
-def _power_tables() -> tuple[Floats, Floats]:
+def _power_tables() -> tuple[PowerArray, PowerArray]:
     """Return 10^(-k/1e6) for k's high and low bits. Two look-ups are quicker than one ``exp``."""
     # Whole decades are divided out exactly, or rounding the exponent would cost a digit.
     decades, rest = np.divmod(np.arange(0, 1 << 24, 1 << LOW_BITS), 1_000_000)
@@ -66,8 +66,8 @@ def _chunks(
     cycles: NDArray[Any],
     channels: slice,
     rows: int,
-    tables: tuple[Floats, Floats],
-) -> Iterator[Floats]:
+    tables: tuple[PowerArray, PowerArray],
+) -> Iterator[PowerArray]:
     """Yield arrays of shape (3, rows, channels); the last may have fewer rows."""
     cycles = np.asarray(cycles, np.int64)
     if rows < 1 or (np.diff(cycles) <= 0).any() or channels.step not in (None, 1):
@@ -77,7 +77,7 @@ def _chunks(
     out = np.empty((3, 0, 0))
     for blob, wanted in _locate(reading, cycles):
         with OpenBlock(root, blob) as block:
-            band = _Band(block, channels)
+            band = _PageFinder(block, channels)
             while len(wanted):
                 if not filled:
                     del out  # so that the next can take its place, which is still in the cache
@@ -106,7 +106,7 @@ def _locate(reading: Reading, cycles: Words) -> list[tuple[Blob, Words]]:
     return found
 
 
-class _Band:
+class _PageFinder:
     """The places of the pages that cover a band of channels in an open block."""
 
     def __init__(self, block: OpenBlock, channels: slice) -> None:
@@ -134,7 +134,9 @@ class _Band:
         self._places = edges + self._firsts - first
         self._k = np.empty(2 * TILE_CHANNELS, np.int32)
 
-    def decode(self, wanted: Words, tables: tuple[Floats, Floats], out: Floats, row: int) -> None:
+    def decode(
+        self, wanted: Words, tables: tuple[PowerArray, PowerArray], out: PowerArray, row: int
+    ) -> None:
         """Fill ``out`` from ``row`` on with a few cycles that lie close together."""
         starts = self._offsets[wanted[0]]
         sizes = self._offsets[wanted[-1] + 1] - starts

@@ -30,6 +30,15 @@ with Store(pathlib.Path(sys.argv[1])).writing():
     print("holding", flush=True)
     sys.stdin.read()
 """
+FORKER = """
+import os, pathlib, sys
+from edges_archive.store import Store
+with Store(pathlib.Path(sys.argv[1])).writing():
+    if not os.fork():
+        print("forked", flush=True)
+        sys.stdin.read()
+    os._exit(0)
+"""
 
 
 def refusing(code):
@@ -86,6 +95,17 @@ def test_another_hosts_claim_holds_until_it_is_stale_and_then_cannot_commit(tmp_
             store.commit("test", [])
     rival.release()
     assert store.state().sequence == 0
+
+
+def test_a_forked_worker_does_not_keep_its_dead_parents_lock(tmp_path):
+    root = Store(tmp_path / "archive", create=True).root
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", FORKER, root], **pipes) as parent:
+        assert parent.stdout.readline() == b"forked\n"
+        parent.wait()
+        ours = FileLock(root / "writer.lock")
+        assert ours.try_acquire()
+        ours.release()
 
 
 def test_an_archive_works_where_a_folder_cannot_be_synced_but_not_where_a_file_cannot(

@@ -137,8 +137,8 @@ def test_sigkill_at_random_moments(name, inputs, tmp_path, sweep):
 def test_ctrl_c_stops_promptly_and_leaves_no_worker(tiny, tmp_path, moment):
     with started(*hazardous_run(tmp_path, "sleep")) as process:
         if moment == "workers starting":
-            # The command, two resource trackers and two workers.
-            wait_for(lambda: len(family(process)) >= 5 or process.poll() is not None)
+            # The command and two workers.
+            wait_for(lambda: len(family(process)) >= 3 or process.poll() is not None)
             time.sleep(0.1)
         else:
             wait_for(lambda: (tmp_path / "reached").exists() or process.poll() is not None)
