@@ -3,13 +3,11 @@
 import contextlib
 import logging
 import re
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from edges_archive.analysis.pipeline._definition import (
-    SELECT,
     Recipe,
     built_in_recipes,
     load_recipe,
@@ -298,9 +296,9 @@ def _is_same_run(last: Run, run: Run) -> bool:
     if last.recipe_toml == run.recipe_toml:
         return True
     # A built-in recipe of format 1 was spelt otherwise, and had no step for manual flags.
-    old, new = tomllib.loads(last.recipe_toml), tomllib.loads(run.recipe_toml)
-    is_respelt = "manual_flags" in new and "manual_flags" not in old
-    return is_respelt and old.get(SELECT) == new.get(SELECT)
+    is_built_in = run.recipe == last.recipe and run.recipe in built_in_recipes()
+    step_table = "[manual_flags]"
+    return is_built_in and step_table in run.recipe_toml and step_table not in last.recipe_toml
 
 
 def _log_warnings(summaries: list[RunSummary]) -> None:
