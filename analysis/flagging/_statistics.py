@@ -35,13 +35,16 @@ def peak_power_db(freq_mhz: ArrayLike, data: ArrayLike, peak_mhz: Band, mean_mhz
     The mean is of the positive values below a tenth of its own band's highest, and is 1 if there
     are none. A peak that is not positive gives minus infinity.
     """
-    from edges_archive.analysis.flagging._quiet import quiet_mean
+    from edges_archive.analysis.flagging._quiet import quiet_means
 
     freq, values = spectra_of(freq_mhz, data)
     peak = _highest(values[..., _inside(freq, peak_mhz)])
-    around = values[..., _inside(freq, mean_mhz)]
-    limits = np.atleast_1d(_highest(around) / 10)
-    mean = np.reshape(list(map(quiet_mean, np.atleast_2d(around), limits)), peak.shape)
+    band = _inside(freq, mean_mhz)
+    limits = np.atleast_1d(_highest(values[..., band]) / 10)
+    means = np.empty(len(limits))
+    rows = np.ascontiguousarray(np.atleast_2d(values))
+    quiet_means(means, rows, int(band.start), int(band.stop), limits)
+    mean = means.reshape(peak.shape)
     with np.errstate(divide="ignore"):
         return 10 * np.log10(np.maximum(peak, 0) / mean)
 

@@ -83,4 +83,16 @@ NIGHT_FLAGS = Table(
     (NIGHT, TIME_UTC, LST_BIN_HOURS, _STATISTIC, _FLAGGED),
 )
 
-TABLES = (FLOAT_SPECTRA, SELECTIONS, INTEGRATION_FLAGS, CHANNEL_FLAGS, NIGHT_FLAGS)
+CYCLE_SUMS = Table(
+    "cycle_sums",
+    "internal",
+    "The exact sums behind a night's average, so that a new cut reads only the cycles it changes.",
+    (
+        Column("values_key", "string", "", "Stands for the steps that gave the summed values"),
+        Column("reading_ids", "list<string>", "", "The reading of each summed cycle's file"),
+        Column("cycles", "list<int32>", "", "Each summed cycle's number in its file"),
+        Column("totals", "list<int64>", "", "Each channel's sum, in units of 2^-30 K"),
+    ),
+)
+
+TABLES = (CYCLE_SUMS, FLOAT_SPECTRA, SELECTIONS, INTEGRATION_FLAGS, CHANNEL_FLAGS, NIGHT_FLAGS)

@@ -1,11 +1,13 @@
 """One night's cycles: a pass for the filters' statistics, and one to average those kept."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterable, Iterator
 
 from edges_archive.analysis import Spectra
 from edges_archive.analysis.pipeline._definition import SELECT, SELECTION, Cycles, Output
 from edges_archive.analysis.pipeline._execution.cycle_filters import CycleFilters
 from edges_archive.analysis.pipeline._execution.cycle_reading import ChunkSteps, read_chunks
+from edges_archive.analysis.pipeline._execution.cycle_sums import CycleSummer, stand_in
 from edges_archive.analysis.pipeline._execution.errors import naming_step
 from edges_archive.analysis.pipeline._execution.outputs import (
     joined_outputs,
@@ -13,7 +15,7 @@ from edges_archive.analysis.pipeline._execution.outputs import (
     with_reasons,
     without_spectra,
 )
-from edges_archive.analysis.pipeline._execution.worker_context import WorkerContext
+from edges_archive.analysis.pipeline._execution.worker_context import CYCLE_SUMS, WorkerContext
 from edges_archive.analysis.pipeline._planning import JobGroup, StepJob
 from edges_archive.store._support import make_id
 
@@ -32,6 +34,7 @@ class CycleStage:
         self._selection = jobs[split]
         # The steps after the last filter see only the kept cycles.
         self._averaging = jobs[split + 1 :]
+        self._chain = [job for job in (*self._filtering, *self._averaging) if not job.is_filter]
         self._cycles = context.cycles(group.rows)
         self._steps = ChunkSteps(context)
 
@@ -60,20 +63,31 @@ class CycleStage:
             for job, work_key in zip(missing, work_keys, strict=True):
                 context.reuse(job, work_key)
             return
-        outputs = self._stream(kept) if len(kept) else {}
+        sums = None
+        outputs = {}
+        if len(kept):
+            context.require_raw_spectra(self._group.rows)
+            sums = CycleSummer(context, self._steps, self._chain).sums_of(kept)
+            if sums:
+                outputs = self._stream([stand_in(kept, sums.freq_mhz)])
+            else:
+                outputs = self._stream(read_chunks(kept, self._chain))
         for job, work_key in zip(missing, work_keys, strict=True):
             output = outputs.get(job.product_id, Output())
-            context.write(job, self._with_reasons(job, output), work_key)
+            blobs = []
+            if sums and output.spectra is not None:
+                output = dataclasses.replace(output, spectra=sums.average(output.spectra))
+                blobs.append(context.write_table(CYCLE_SUMS, sums.table(job.values_key)))
+            context.write(job, self._with_reasons(job, output), work_key, blobs)
 
-    def _stream(self, kept: Cycles) -> dict[str, Output]:
-        """Pass the kept cycles through every step, and return what each later step gave."""
-        self._context.require_raw_spectra(self._group.rows)
-        chain = [job for job in (*self._filtering, *self._averaging) if not job.is_filter]
+    def _stream(self, raw_chunks: Iterable[Spectra]) -> dict[str, Output]:
+        """Pass cycles through every step, and return what each step after the filters gave."""
+        chain = self._chain
         reducer = chain[-1] if chain[-1].step_node.step.reduces else None
         parts: dict[str, list[Output]] = {job.product_id: [] for job in self._averaging}
 
         def transformed_chunks() -> Iterator[Spectra]:
-            for chunk in read_chunks(kept, chain):
+            for chunk in raw_chunks:
                 for job in chain:
                     if job is reducer:
                         break

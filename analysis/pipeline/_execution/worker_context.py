@@ -1,11 +1,13 @@
 """What a worker is given for one group of jobs, and the products that it has made so far."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
 
 from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import Times
@@ -21,8 +23,17 @@ from edges_archive.store._support import ArchiveError, make_id
 from edges_archive.store._tables import TABLES
 
 SPECTRA = "float_spectra"
+CYCLE_SUMS = "cycle_sums"
 
 StepArgument = Spectra | Tables | Cycles | File | list[File] | list[FlagMark] | None
+
+
+@dataclass(frozen=True)
+class _StoredColumn:
+    """A column of the spectra that were last written, in both of its forms."""
+
+    values: NDArray[np.generic]
+    arrow: pa.Array
 
 
 @dataclass
@@ -52,6 +63,9 @@ class WorkerContext:
     cache: dict[str, Columns] = field(default_factory=dict)
     # The selected and the kept cycles of the night in hand, by the step that gives them.
     night_cycles: dict[str, Spectra] = field(default_factory=dict)
+    # Tables that were written here and that no step has asked for yet, by hash.
+    _unread: dict[str, pa.Table] = field(default_factory=dict, init=False)
+    _last_spectra: dict[str, _StoredColumn] = field(default_factory=dict, init=False)
 
     def has(self, job: StepJob) -> bool:
         """Say whether a job's product exists."""
@@ -59,6 +73,8 @@ class WorkerContext:
 
     def columns(self, product: Product, blob: Blob) -> Columns:
         """Return one of a product's tables."""
+        if blob.sha256 in self._unread:
+            self.cache[blob.sha256] = _read_only(to_columns(self._unread.pop(blob.sha256)))
         if blob.sha256 not in self.cache:
             root = self.output_root if product.product_id in self.written_to_output else self.root
             self.cache[blob.sha256] = _read_only(to_columns(read_table(root, blob)))
@@ -69,7 +85,7 @@ class WorkerContext:
         return {
             blob.table: self.columns(product, blob)
             for blob in product.blobs
-            if blob.table != SPECTRA
+            if blob.table not in (SPECTRA, CYCLE_SUMS)
         }
 
     def spectra(self, product_id: str) -> Spectra | None:
@@ -120,19 +136,23 @@ class WorkerContext:
         self.record(job, earlier.blobs, work_key, earlier.notes, earlier.warnings)
         return True
 
-    def write(self, job: StepJob, output: Output, work_key: str = "") -> None:
+    def write(
+        self, job: StepJob, output: Output, work_key: str = "", more_blobs: Sequence[Blob] = ()
+    ) -> None:
         """Write what a step returned, and record its product."""
         with naming_step(job):
-            tables = dict(output.tables)
+            tables = output.tables
             for name in tables:
                 if name in _reserved_names():
                     raise ValueError(f"it cannot write a table named {name!r}")
-            if output.spectra is not None and len(output.spectra):
-                tables[SPECTRA] = _results.encode(output.spectra)
             blobs = [self.write_table(name, columns) for name, columns in tables.items()]
+            if output.spectra is not None and len(output.spectra):
+                blobs.append(self._write_spectra(output.spectra))
             notes = {key: _plain(value) for key, value in output.notes.items()}
             notes = _definition.canonical(notes)
-        self.record(job, blobs, work_key, notes, list(dict.fromkeys(output.warnings)))
+        self.record(
+            job, [*blobs, *more_blobs], work_key, notes, list(dict.fromkeys(output.warnings))
+        )
 
     def record(
         self,
@@ -161,8 +181,29 @@ class WorkerContext:
         """Write one table of a product."""
         table = to_arrow(name, columns)
         blob = write_table(self.output_root, name, table)
-        # The next step gets what it would read from disk, so a cached run equals a fresh one.
-        self.cache[blob.sha256] = _read_only(to_columns(table))
+        self._unread[blob.sha256] = table
+        return blob
+
+    def _write_spectra(self, spectra: Spectra) -> Blob:
+        """Write spectra, and keep for the next step what it would read from disk.
+
+        That makes a cached run equal a fresh one. Most of the forty columns pass through a step
+        untouched, and are not converted again.
+        """
+        columns = _results.encode(spectra)
+        untouched = {
+            name: stored
+            for name, stored in self._last_spectra.items()
+            if columns.get(name) is stored.values
+        }
+        table = to_arrow(SPECTRA, columns | {name: one.arrow for name, one in untouched.items()})
+        blob = write_table(self.output_root, SPECTRA, table)
+        converted = _read_only(to_columns(table.drop_columns(list(untouched))))
+        self._last_spectra = {
+            name: untouched.get(name) or _StoredColumn(converted[name], table[name].chunk(0))
+            for name in table.column_names
+        }
+        self.cache[blob.sha256] = {name: one.values for name, one in self._last_spectra.items()}
         return blob
 
     def _argument(self, job: StepJob, spec: Input) -> StepArgument:

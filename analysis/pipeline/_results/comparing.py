@@ -31,11 +31,14 @@ def differences(
     found = [ColumnDifference(name, np.inf, True) for name in old_blobs if name not in new_blobs]
     for name, new_blob in new_blobs.items():
         if name not in old_blobs:
-            found.append(ColumnDifference(name, np.inf, True))
+            # Format 1 did not store the sums behind an average.
+            if name != "cycle_sums":
+                found.append(ColumnDifference(name, np.inf, True))
             continue
         # Read even if the hashes agree, so that a damaged file is not reported as identical.
         before = read_table(old_root, old_blobs[name])
-        if old_blobs[name].sha256 == new_blob.sha256:
+        # The sums are integers, with no tolerance. The average that they give is compared instead.
+        if old_blobs[name].sha256 == new_blob.sha256 or name == "cycle_sums":
             continue
         after = read_table(new_root, new_blob)
         # A column that only the new table has was added by a later version of the program.

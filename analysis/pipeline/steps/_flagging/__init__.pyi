@@ -1,5 +1,4 @@
 from .listed_times import SAME_STAMP as SAME_STAMP
-from .listed_times import _listed as _listed
 from .listed_times import parse_night as parse_night
 from .marks import FlagMark as FlagMark
 from .marks import mark_of as mark_of

@@ -3,10 +3,6 @@
 from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import Bools, Floats
 from edges_archive.analysis.pipeline import Settings, step, warn
-from edges_archive.analysis.pipeline.steps._flagging.altitudes import galaxy as galaxy
-from edges_archive.analysis.pipeline.steps._flagging.altitudes import moon as moon
-from edges_archive.analysis.pipeline.steps._flagging.altitudes import sky_position as sky_position
-from edges_archive.analysis.pipeline.steps._flagging.altitudes import sun as sun
 from edges_archive.analysis.pipeline.steps._flagging.verdicts import within
 from edges_archive.analysis.pipeline.steps._spectra_parts import check_ranges
 from edges_archive.store._support import suggest

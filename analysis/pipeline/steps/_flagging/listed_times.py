@@ -38,6 +38,3 @@ def _from_year_and_day(year: int, day: int, clock: str | None) -> np.datetime64:
     if clock is None:
         return np.datetime64(date, "D")
     return np.datetime64(datetime.fromisoformat(f"{date}T{clock}"), "us")
-
-
-_listed = parse_night
