@@ -94,6 +94,7 @@ def fit_signal(
     method: Literal["grid", "optimum"] = "grid",
     noise_k: float | None = None,
     covariance_k2: Any = None,
+    start: Mapping[str, float] | None = None,
 ) -> SignalFit:
     """Fit signals over a foreground to one spectrum, by least squares.
 
@@ -118,6 +119,9 @@ def fit_signal(
         residuals.
     covariance_k2 : array_like or sparse array, shape (channels, channels), optional
         The covariance of the noise, in K^2, in place of ``noise_k``.
+    start : mapping of str to float, optional
+        The ``parameters`` of an earlier fit of this model. The fit then goes to the minimum
+        nearest to them, with no search, whatever the ``method``.
 
     Returns
     -------
@@ -147,8 +151,25 @@ def fit_signal(
         noise_k=noise_k,
         covariance_k2=covariance_k2,
     )
+    if start is not None:
+        return _nearest_fit(FitProblem(model, seen), start)
     fit, _ = best_fit(FitProblem(model, seen), method)
     return fit
+
+
+def _nearest_fit(problem: FitProblem, start: Mapping[str, float]) -> SignalFit:
+    if missing := [name for name in problem.free_shape if name not in start]:
+        raise ValueError(f"start has no value of {', '.join(missing)}")
+    shape = problem.fixed_shape | {name: start[name] for name in problem.free_shape}
+    if problem.has_normal_priors:
+        problem.noise_k = _noise_k(problem, problem.solve_foreground())
+        for _ in range(3):
+            problem.noise_k = _noise_k(problem, problem.solve_at(shape))
+    if problem.free_shape:
+        shape = refine_shape(problem, shape)
+    return _described(
+        problem, shape, problem.solve_at(shape), problem.solve_foreground(), "optimum"
+    )
 
 
 def best_fit(problem: FitProblem, method: Method) -> tuple[SignalFit, InnerFit]:

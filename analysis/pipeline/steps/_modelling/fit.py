@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from edges_archive.analysis import Spectra
+from edges_archive.analysis._basics import Floats
 from edges_archive.analysis.inference import (
     B18_FOREGROUND,
     MISSING_SAMPLER,
@@ -231,6 +232,20 @@ def fit(
     return _Fitter(Settings(arguments), night_noise).fit_each(spectra)
 
 
+def weights_and_covariance(
+    spectrum: Spectra, settings: Settings, night_noise: Tables | None
+) -> tuple[Floats, Any]:
+    """Return one spectrum's weights in a `fit`, and its covariance if that is from the nights."""
+    weights = np.where(spectrum.flagged[0], 0.0, 1.0)
+    if settings["weighting"] == "flagged_samples":
+        weights = np.where(spectrum.flagged[0], 0, spectrum.nsamples[0])
+    if night_noise is None or settings["noise"] != "nights":
+        return weights, None
+    hours = row_labels(spectrum)["lst_bin_hours"][0]
+    noise = stored_noise(night_noise, hours, spectrum.freq_mhz)
+    return weights * (noise.error_k > 0), noise.covariance_k2()
+
+
 class _Fitter:
     """Fits every model to every spectrum, and collects the rows of the tables."""
 
@@ -290,15 +305,7 @@ class _Fitter:
 
     def _fitted(self, model: SkyModel, spectrum: Spectra) -> FittedModel:
         settings = self.settings
-        weights = np.where(spectrum.flagged[0], 0.0, 1.0)
-        if settings["weighting"] == "flagged_samples":
-            weights = np.where(spectrum.flagged[0], 0, spectrum.nsamples[0])
-        covariance_k2 = None
-        if self.night_noise is not None:
-            hours = row_labels(spectrum)["lst_bin_hours"][0]
-            noise = stored_noise(self.night_noise, hours, spectrum.freq_mhz)
-            weights = weights * (noise.error_k > 0)
-            covariance_k2 = noise.covariance_k2()
+        weights, covariance_k2 = weights_and_covariance(spectrum, settings, self.night_noise)
         freq_mhz, data_k = spectrum.freq_mhz, spectrum.data[0]
         given: dict[str, Any] = {
             "model": model,
