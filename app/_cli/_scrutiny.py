@@ -1,16 +1,16 @@
 """The commands that vary a run, and the one that compares two."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from edges_archive._cli import _common
 from edges_archive._cli._common import ArchivePath, Plugins, RunName, Workers, app
+from edges_archive._cli._plots import check_plot, save_plot
 
 if TYPE_CHECKING:
-    from edges_archive import Archive
-    from edges_archive.analysis.pipeline._studies import Study
+    from edges_archive import Archive, Study
 
 StudyName = Annotated[
     str | None,
@@ -44,8 +44,19 @@ def jackknife(
     """Repeat a run on parts of its data, and compare each with the whole."""
     if (by is not None) + leave_one_out + (bootstrap is not None) != 1:
         raise typer.BadParameter("give one of --by, --leave-one-out and --bootstrap")
-    parts = {"by": by, "leave_one_out": leave_one_out, "bootstrap": bootstrap, "seed": seed}
-    _study(archive, "jackknife", plot, plugin, run=run, name=name, workers=workers, **parts)
+    opened = _open_for_study(archive, plot, plugin)
+    with _common.progress_bar() as progress:
+        study = opened.jackknife(
+            run,
+            by=by,
+            leave_one_out=leave_one_out,
+            bootstrap=bootstrap,
+            seed=seed,
+            name=name,
+            workers=workers,
+            progress=progress,
+        )
+    _show(opened, study, plot)
 
 
 @app.command(
@@ -65,7 +76,10 @@ def sweep(
 ) -> None:
     """Repeat a run for each combination of some settings, sharing the unchanged steps."""
     grid = _common.parse_settings(settings, several=True)
-    _study(archive, "sweep", plot, plugin, run=run, name=name, workers=workers, settings=grid)
+    opened = _open_for_study(archive, plot, plugin)
+    with _common.progress_bar() as progress:
+        study = opened.sweep(run, grid, name=name, workers=workers, progress=progress)
+    _show(opened, study, plot)
 
 
 @app.command(epilog="Example: edges-archive inject my-archive b18 --set amplitude_k=0.2")
@@ -86,32 +100,45 @@ def inject(
     workers: Workers = None,
 ) -> None:
     """Add a known signal to a run's data, and measure how much of it comes back."""
-    signal = {"after": after or [], "settings": _common.parse_settings(settings)}
-    _study(archive, "inject", plot, plugin, run=run, name=name, workers=workers, **signal)
+    signal = _common.parse_settings(settings)
+    opened = _open_for_study(archive, plot, plugin)
+    with _common.progress_bar() as progress:
+        study = opened.inject(
+            run, after=after or [], settings=signal, name=name, workers=workers, progress=progress
+        )
+    _show(opened, study, plot)
 
 
 @app.command(epilog="Example: edges-archive diff my-archive b18-nightly@1 b18-nightly@2")
-def diff(archive: ArchivePath, first: RunName, second: RunName) -> None:
-    """Show why two runs differ, and by how much."""
-    print(_common.open_archive(archive).diff(first, second))
-
-
-def _study(
-    archive: Path, method: str, plot: Path | None, plugins: list[Path] | None, **arguments: Any
+def diff(
+    archive: ArchivePath,
+    first: RunName,
+    second: RunName,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.png", help="Also draw the two final spectra's difference."),
+    ] = None,
 ) -> None:
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise typer.BadParameter("must end in .png, .pdf or .svg", param_hint="--plot")
-    _common.load_plugins(plugins)
+    """Show why two runs differ, and by how much."""
+    check_plot(plot)
     opened = _common.open_archive(archive)
-    with _common.progress_bar() as progress:
-        study = getattr(opened, method)(progress=progress, **arguments)
+    found = opened.diff(first, second)
+    print(found)
+    if plot:
+        from edges_archive.release import figures
+
+        save_plot(figures.comparison(opened, *found.runs), plot)
+
+
+def _open_for_study(archive: Path, plot: Path | None, plugins: list[Path] | None) -> "Archive":
+    check_plot(plot)
+    _common.load_plugins(plugins)
+    return _common.open_archive(archive)
+
+
+def _show(archive: "Archive", study: "Study", plot: Path | None) -> None:
     print(study)
     if plot:
-        _draw(opened, study, plot)
+        from edges_archive.release import figures
 
-
-def _draw(archive: "Archive", study: "Study", path: Path) -> None:
-    from edges_archive.release import figures
-
-    figures.variations(archive, f"{study.run}@{study.version}").savefig(path, dpi=150)
-    print(f"Plot: {path}")
+        save_plot(figures.variations(archive, f"{study.run}@{study.version}"), plot)

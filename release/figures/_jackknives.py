@@ -9,22 +9,23 @@ from matplotlib.ticker import MaxNLocator
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import Columns
 from edges_archive.release.figures._spectrum import with_error
-from edges_archive.release.figures._study import DIFFERENCE, DIP, NIGHTS, RMS, Parts, Quantity
+from edges_archive.release.figures._study import DIFFERENCE, DIP, NIGHTS, RMS, Quantity, StudyParts
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
 from edges_archive.store._support import counted
 
 _MOST_PANELS = 12
 
 
-def draw_split(parts: Parts) -> tuple[ArchiveFigure, str]:
+def draw_split(parts: StudyParts) -> tuple[ArchiveFigure, str]:
     """Return the figure of a split, and its caption."""
     spectra = dict(list(parts.spectra().items())[:_MOST_PANELS])
     dip = parts.measured(*DIP) or [NIGHTS]
     heights = [1.15 * len(spectra) + 0.5, 0.3 * min(len(parts.names), 40) + 0.7]
-    figure = style.blank(sum(heights[not spectra :]))
     if not spectra:
+        figure = style.blank(heights[-1])
         _forest(parts, list(figure.subplots(1, len(dip), sharey=True, squeeze=False)[0]), dip)
         return figure, "The result in each part, with standard errors."
+    figure = style.blank(sum(heights))
     top, bottom = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
     panels = top.subplots(len(spectra), sharex=True, sharey=True, squeeze=False)[:, 0]
     for axes, (name, part) in zip(panels, spectra.items(), strict=True):
@@ -52,7 +53,7 @@ def _against_noise(part: Columns) -> str:
     return f"RMS {seen:.3g} mK" + (f", noise {noise:.3g} mK" if np.isfinite(noise) else "")
 
 
-def _forest(parts: Parts, panels: list[Axes], quantities: list[Quantity]) -> None:
+def _forest(parts: StudyParts, panels: list[Axes], quantities: list[Quantity]) -> None:
     rows = np.arange(len(parts.names))
     for axes, quantity in zip(panels, quantities, strict=True):
         axes.errorbar(parts.values(quantity), rows, xerr=parts.errors(quantity), fmt="o")
@@ -65,7 +66,7 @@ def _forest(parts: Parts, panels: list[Axes], quantities: list[Quantity]) -> Non
     panels[0].set_ylim(len(rows) - 0.4, -0.6)
 
 
-def draw_resampled(parts: Parts) -> tuple[ArchiveFigure, str]:
+def draw_resampled(parts: StudyParts) -> tuple[ArchiveFigure, str]:
     """Return the figure of a leave-one-out jackknife or a bootstrap, and its caption."""
     quantities = parts.measured(*DIP, RMS) or parts.measured(DIFFERENCE) or [NIGHTS]
     left_out = parts.table["kind"][0] == "leave_one_out"
@@ -117,7 +118,7 @@ def _edges(values: Any) -> Any:
     return distinct[0] + step * (np.arange(-1, np.floor(span / step + 0.5) + 3) - 0.499)
 
 
-def _influence(parts: Parts, axes: Axes, quantity: Quantity) -> str:
+def _influence(parts: StudyParts, axes: Axes, quantity: Quantity) -> str:
     values = parts.values(quantity)
     try:
         places: Any = np.array([name[:10] for name in parts.names], "datetime64[D]")

@@ -26,7 +26,7 @@ _PARAMETERS = {
 }
 
 
-def _bins(source: RunSource, where: str) -> list[float | None]:
+def fullest_bins(source: RunSource, where: str) -> list[float | None]:
     """Return the LST bins that hold one spectrum with data, the fullest first."""
     rows = source.look_up(
         f"SELECT lst_bin_hours FROM history.final_spectra WHERE {where} GROUP BY ALL "
@@ -76,11 +76,30 @@ def spectrum(
 ) -> ArchiveFigure:
     """Draw the final spectrum, its residuals and its fit, like figure 1 of Bowman et al. (2018).
 
-    The LST bin is by default the fullest. With ``wide=False`` the panels stand in one column.
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+    lst_bin_hours : float, optional
+        The centre of the LST bin to draw, in hours. By default it is the fullest.
+    wide : bool
+        If false, the panels stand in one column.
+
+    Returns
+    -------
+    ArchiveFigure
+        The figure, with its caption and queries.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no average over nights, or no such bin.
     """
     source = RunSource(archive, run)
     where = source.where("final_spectra", "final spectrum")
-    fullest = _bins(source, where)[0]
+    fullest = fullest_bins(source, where)[0]
     hours = fullest if lst_bin_hours is None else lst_bin_hours
     final = source.columns(f"""
         SELECT freq_mhz, if(flagged, NULL, temperature_k) AS temperature_k,
@@ -101,8 +120,9 @@ def spectrum(
         ORDER BY freq_mhz""")
     values = fitted_values(source, fit)
     has_signal = bool(np.nan_to_num(curves["signal_k"]).any())
-    layouts = {True: ("aa;bc;de", "a;b;c;d;e"), False: ("a;b", "a;b")}
-    layout = layouts[has_signal][not wide]
+    layout = "a;b"
+    if has_signal:
+        layout = "aa;bc;de" if wide else "a;b;c;d;e"
     figure = style.blank(1.4 * layout.count(";") + (2.6 if wide else 2.3), 7.4 if wide else 4.6)
     panels = figure.subplot_mosaic(layout, gridspec_kw={"wspace": 0.05})
     _temperature(panels["a"], final)
@@ -156,7 +176,7 @@ def _fit_panels(panels: dict[Any, Axes], curves: Columns, values: dict[str, str]
 
 def _unfitted(source: RunSource, final: Columns, place: str) -> ArchiveFigure:
     modelled = bool(np.isfinite(final["residual_k"]).any())
-    figure, panels = style.stack(*[1.8] * (1 + modelled))
+    figure, panels = style.stack(1.8, 1.8) if modelled else style.stack(1.8)
     _temperature(panels[0], final)
     caption = f"The final spectrum{place}."
     if modelled:
@@ -170,10 +190,28 @@ def _unfitted(source: RunSource, final: Columns, place: str) -> ArchiveFigure:
 
 @style.styled
 def lst_bins(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw each LST bin's residuals, and the amplitude fitted in each."""
+    """Draw each LST bin's residuals, and the amplitude fitted in each.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    ArchiveFigure
+        The figure, with its caption and queries.
+
+    Raises
+    ------
+    SelectionError
+        If the run has fewer than two LST bins.
+    """
     source = RunSource(archive, run)
     where = source.where("final_spectra", "final spectrum")
-    if len(_bins(source, where)) < 2:
+    if len(fullest_bins(source, where)) < 2:
         raise source.lacks("LST bins to compare")
     fit = main_model(source)
     view, residual = ("fit_curves", "foreground_residual_k")
@@ -229,7 +267,25 @@ def offset_curves(axes: Axes, curves: list[tuple[str, Any, Any, str]]) -> float:
 
 @style.styled
 def samples(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the number of samples behind each channel of the final spectrum."""
+    """Draw the number of samples behind each channel of the final spectrum.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    ArchiveFigure
+        The figure, with its caption and queries.
+
+    Raises
+    ------
+    SelectionError
+        If the run has no final spectrum.
+    """
     source = RunSource(archive, run)
     found = source.columns(f"""
         SELECT freq_mhz, sum(if(flagged, 0, nsamples)) AS nsamples FROM history.final_spectra

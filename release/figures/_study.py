@@ -23,8 +23,9 @@ class Quantity:
     scale: float = 1.0
 
 
+AMPLITUDE = Quantity("amplitude_k", "amplitude_error_k", "Amplitude (mK)", MILLI)
 DIP = (
-    Quantity("amplitude_k", "amplitude_error_k", "Amplitude (mK)", MILLI),
+    AMPLITUDE,
     Quantity("centre_mhz", "centre_error_mhz", "Centre (MHz)"),
     Quantity("width_mhz", "width_error_mhz", "Width (MHz)"),
 )
@@ -33,7 +34,7 @@ DIFFERENCE = Quantity("difference_rms_k", None, "Change, RMS (mK)", MILLI)
 NIGHTS = Quantity("n_nights", None, "Nights kept")
 
 
-class Parts:
+class StudyParts:
     """The parts in one LST bin, and the fit of the run that they vary."""
 
     def __init__(self, source: RunSource, lst_bin_hours: float | None) -> None:
@@ -43,7 +44,7 @@ class Parts:
             "GROUP BY ALL ORDER BY sum(n_integrations) DESC NULLS LAST, lst_bin_hours"
         )
         if not bins:
-            raise source.lacks("jackknife, sweep or injection")
+            raise source.lacks("jackknife, sweep, injection or bias")
         self.hours = bins[0]["lst_bin_hours"] if lst_bin_hours is None else lst_bin_hours
         self.where = source.own + in_bin(self.hours)
         self.table = source.columns(f"""

@@ -14,8 +14,8 @@ from edges_archive.release.figures._study import (
     MOST_SERIES,
     NIGHTS,
     RMS,
-    Parts,
     Quantity,
+    StudyParts,
 )
 from edges_archive.release.figures._style import ArchiveFigure, plain
 
@@ -31,7 +31,7 @@ _SETTING_UNITS = {
 }
 
 
-def draw_sweep(parts: Parts) -> tuple[ArchiveFigure, str]:
+def draw_sweep(parts: StudyParts) -> tuple[ArchiveFigure, str]:
     """Return the figure of a sweep, and its caption."""
     settings = [json.loads(text or "{}") for text in parts.table["settings"]]
     keys = list(dict.fromkeys(key for one in settings for key in one))
@@ -95,7 +95,11 @@ def _places(axes: Axes, values: list[Any]) -> Any:
 
 
 def _against(
-    parts: Parts, panels: list[Axes], quantities: list[Quantity], places: Any, series: list[str]
+    parts: StudyParts,
+    panels: list[Axes],
+    quantities: list[Quantity],
+    places: Any,
+    series: list[str],
 ) -> None:
     names = list(dict.fromkeys(series))
     by_turn = places.dtype.kind == "i"

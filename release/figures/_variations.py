@@ -1,11 +1,11 @@
-"""Jackknives, sweeps and injections, beside the run that they vary."""
+"""Jackknives, sweeps, injections and biases, beside the run that they vary."""
 
 import numpy as np
 
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._jackknives import draw_resampled, draw_split
-from edges_archive.release.figures._source import Queryable, RunSource
-from edges_archive.release.figures._study import MOST_SERIES, Parts
+from edges_archive.release.figures._source import Queryable, RunSource, groups, in_bin
+from edges_archive.release.figures._study import AMPLITUDE, MOST_SERIES, StudyParts
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
 from edges_archive.release.figures._sweeps import draw_sweep
 
@@ -14,8 +14,28 @@ from edges_archive.release.figures._sweeps import draw_sweep
 def variations(
     archive: Queryable, run: str, *, lst_bin_hours: float | None = None
 ) -> ArchiveFigure:
-    """Draw a stored jackknife, sweep or injection. The LST bin is by default the fullest."""
-    parts = Parts(RunSource(archive, run), lst_bin_hours)
+    """Draw a stored jackknife, sweep, injection or measurement of bias.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+    lst_bin_hours : float, optional
+        The centre of the LST bin to draw, in hours. By default it is the fullest.
+
+    Returns
+    -------
+    ArchiveFigure
+        The figure, with its caption and queries.
+
+    Raises
+    ------
+    SelectionError
+        If the run is not a study, or has no such bin.
+    """
+    parts = StudyParts(RunSource(archive, run), lst_bin_hours)
     kind = parts.table["kind"][0]
     heading, draw = {
         "split": ("Jackknife", draw_split),
@@ -23,9 +43,10 @@ def variations(
         "bootstrap": ("Bootstrap of the nights", draw_resampled),
         "sweep": ("Sweep", draw_sweep),
         "injection": ("Injection", _draw_injection),
+        "bias": ("Bias of the cuts", _draw_bias),
     }[kind]
     figure, caption = draw(parts)
-    if parts.parent and kind != "injection":
+    if parts.parent and kind not in ("injection", "bias"):
         caption += f" Dashed lines are the fit of {parts.source.parent}."
     if parts.failed:
         more = "; and others" * (len(parts.failed) > MOST_SERIES)
@@ -35,8 +56,8 @@ def variations(
     return style.finish(figure, parts.source, f"{heading}: {parts.source.label}", caption)
 
 
-def _draw_injection(parts: Parts) -> tuple[ArchiveFigure, str]:
-    from edges_archive.analysis.pipeline._studies import without_foreground
+def _draw_injection(parts: StudyParts) -> tuple[ArchiveFigure, str]:
+    from edges_archive.analysis.pipeline._studies import OTHER_NIGHTS, without_foreground
 
     spectra = dict(list(parts.spectra().items())[:MOST_SERIES])
     if not spectra:
@@ -46,8 +67,7 @@ def _draw_injection(parts: Parts) -> tuple[ArchiveFigure, str]:
     fractions = dict(zip(parts.names, parts.table["recovered_fraction"], strict=True))
     for colour, (name, part) in zip(style.COLOURS, spectra.items(), strict=False):
         freq, injected, returned = (part[k] for k in ("freq_mhz", "injected_k", "difference_k"))
-        # A remark beside a fraction says that other nights passed, with another foreground.
-        if np.isfinite(fractions[name]) and parts.table["message"][parts.names.index(name)]:
+        if str(parts.table["message"][parts.names.index(name)]).startswith(OTHER_NIGHTS):
             returned = injected + without_foreground(freq, returned - injected)
             discounted = " Where it changed which nights pass, a foreground is discounted."
         first = "Injected" if colour == style.COLOURS[0] else None
@@ -67,5 +87,30 @@ def _draw_injection(parts: Parts) -> tuple[ArchiveFigure, str]:
     return figure, (
         f"The signal that was injected, and the change it made in the final spectrum of "
         f"{parts.source.parent}. The legend gives the step that it was added after, and the "
-        f"fraction that came back.{discounted}"
+        f"recovered fraction: the change in the fitted depth over the depth added.{discounted}"
+    )
+
+
+def _draw_bias(parts: StudyParts) -> tuple[ArchiveFigure, str]:
+    source = parts.source
+    draws = source.columns(f"""
+        SELECT part, draw, amplitude_k FROM history.bias_draws
+        WHERE {source.own}{in_bin(parts.hours)}
+        ORDER BY part, draw""")
+    by_part = groups(draws, "part")
+    means, errors = parts.values(AMPLITUDE), parts.errors(AMPLITUDE)
+    known_mk = means[0] / parts.table["recovered_fraction"][0]
+    figure, (axes,) = style.stack(0.5 * len(parts.names) + 0.5)
+    for row, name in enumerate(parts.names):
+        depths = by_part[name]["amplitude_k"] * MILLI
+        heights = row + np.linspace(-0.25, 0.25, len(depths))
+        axes.plot(depths, heights, ".", color=style.SKY, markersize=3)
+    rows = np.arange(len(parts.names))
+    axes.errorbar(means, rows, xerr=errors, fmt="o", color=style.INK)
+    axes.axvline(known_mk, color=style.INK, linestyle="--", linewidth=0.7)
+    axes.set_yticks(rows, [plain(name, 20) for name in parts.names])
+    axes.set(xlabel="Fitted depth (mK)", ylim=(len(rows) - 0.5, -0.5))
+    return figure, (
+        f"The depth fitted to mock nights, made from the residuals of {source.parent} around a "
+        f"known dip of {known_mk:.4g} mK (dashed). Small dots are draws, and large ones their mean."
     )

@@ -7,9 +7,10 @@ _PART = Column("part", "string", "", "The group, the night left out, the draw or
 VARIATIONS = Table(
     "variations",
     "result",
-    "Each part of a jackknife, sweep or injection. `runs.parent` names the run that was varied.",
+    "Each part of a jackknife, sweep, injection or measurement of bias. `runs.parent` names the "
+    "run that was varied.",
     (
-        Column("kind", "string", "", "split, leave_one_out, bootstrap, sweep or injection"),
+        Column("kind", "string", "", "split, leave_one_out, bootstrap, sweep, injection or bias"),
         Column("position", "int32", "", "The part's place, from 0"),
         _PART,
         Column("part_run", "string", "", "The stored run, as name@version; null if none was left"),
@@ -26,8 +27,9 @@ VARIATIONS = Table(
         Column("rms_k", "float64", "K", "What the fit leaves"),
         Column("difference_rms_k", "float64", "K", "RMS of `residual_k` in `variation_spectra`"),
         Column("noise_rms_k", "float64", "K", "RMS of `noise_k` in `variation_spectra`"),
-        Column("recovered_fraction", "float64", "", "How much of an injected signal came back"),
-        Column("message", "string", "", "Why the part has no result"),
+        Column("recovered_fraction", "float64", "", "Change in fitted depth over the depth added"),
+        Column("message", "string", "", "Why the part has no result, or a doubt about it"),
+        Column("spectrum_fraction", "float64", "", "Multiple of the signal in `difference_k`"),
     ),
 )
 
@@ -46,4 +48,20 @@ VARIATION_SPECTRA = Table(
     ),
 )
 
-TABLES = (VARIATIONS, VARIATION_SPECTRA)
+BIAS_DRAWS = Table(
+    "bias_draws",
+    "result",
+    "The fit of each set of mock nights in a measurement of bias.",
+    (
+        Column("part", "string", "", "Which cuts were made"),
+        Column("draw", "int64", "", "Number of the draw, from 1"),
+        LST_BIN_HOURS,
+        Column("n_nights", "int64", "", "Mock nights kept"),
+        Column("amplitude_k", "float64", "K", "Depth of the fitted dip"),
+        Column("centre_mhz", "float64", "MHz", "Centre of the dip"),
+        Column("width_mhz", "float64", "MHz", "Width of the dip"),
+        Column("rms_k", "float64", "K", "What the fit leaves"),
+    ),
+)
+
+TABLES = (VARIATIONS, VARIATION_SPECTRA, BIAS_DRAWS)

@@ -78,7 +78,7 @@ def test_an_injected_signal_comes_back_from_every_stage(tiny):
     stages = ["select", "dicke", "average", "average_nights"]
     signal = {"amplitude_k": 0.2, "centre_mhz": 70, "through": []}
     study = tiny.inject("tiny", after=stages, settings=signal, workers=1)
-    np.testing.assert_allclose(study.table["recovered_fraction"], [1] * 4, atol=1e-6)
+    np.testing.assert_allclose(study.table["spectrum_fraction"], [1] * 4, atol=1e-6)
     assert value(tiny, "SELECT min(injected_k) FROM variation_spectra") == pytest.approx(
         -0.2, abs=1e-3
     )
@@ -150,7 +150,7 @@ def test_the_commands_on_the_real_nights(data, tmp_path):
 
     cli("inject", archive.path, "b18-nightly", "--after", "night_rfi", "--set", "amplitude_k=0.1")
     assert value(
-        archive, "SELECT recovered_fraction FROM variations WHERE kind = 'injection'"
+        archive, "SELECT spectrum_fraction FROM variations WHERE kind = 'injection'"
     ) == pytest.approx(1)
 
     archive.run("b18-nightly", settings={"night_rms.threshold": 0.1705})

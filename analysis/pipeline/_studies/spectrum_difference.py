@@ -1,7 +1,6 @@
 """The difference between two runs' final spectra, before and after a foreground fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,41 +8,58 @@ from edges_archive.analysis import Spectra
 from edges_archive.analysis._basics import Floats
 from edges_archive.analysis.models import LinearModel
 from edges_archive.analysis.pipeline._results import row_labels
+from edges_archive.analysis.pipeline._studies.outcomes import LstBin, lst_bin
 
 FOREGROUND = LinearModel(basis="linphys", terms=5, beta=-2.55)
+# How an injection's message starts if the signal changed which nights are kept.
+OTHER_NIGHTS = "other nights pass the cuts"
 # Text files print frequencies to six decimals.
 _SAME_MHZ = 1e-5
 
 
-@dataclass(frozen=True)
-class Difference:
-    """One LST bin, on the channels that both have unflagged. ``places`` index each one's data."""
+@dataclass(frozen=True, kw_only=True)
+class SpectrumDifference:
+    """The second spectrum less the first in one LST bin, on the channels unflagged in both.
 
-    lst_bin_hours: float
+    ``sample_share`` is the second one's number of samples over the first one's.
+    """
+
+    lst_bin_hours: LstBin
     freq_mhz: Floats
     difference_k: Floats
     residual_k: Floats
-    places: tuple[Any, Any]
+    sample_share: Floats
 
 
-def differences(first: Spectra, second: Spectra) -> list[Difference]:
+def differences(first: Spectra, second: Spectra) -> dict[LstBin, SpectrumDifference]:
     """Return the second less the first, for each LST bin that both have once."""
     nearest = np.searchsorted(second.freq_mhz, first.freq_mhz - _SAME_MHZ)
     nearest = nearest.clip(max=len(second.freq_mhz) - 1)
     shared = abs(second.freq_mhz[nearest] - first.freq_mhz) < _SAME_MHZ
-    ours, theirs = (np.nan_to_num(row_labels(s)["lst_bin_hours"], nan=-1) for s in (first, second))
-    found = []
-    for row, hours in enumerate(ours):
-        if (ours == hours).sum() != 1 or (theirs == hours).sum() != 1:
+    second_rows = _row_of_each_bin(second)
+    found = {}
+    for hours, row in _row_of_each_bin(first).items():
+        if hours not in second_rows:
             continue
-        other = int(np.argmax(theirs == hours))
-        channels = np.flatnonzero(shared & ~first.flagged[row] & ~second.flagged[other, nearest])
-        if len(channels):
-            places = (row, channels), (other, nearest[channels])
-            freq, change = first.freq_mhz[channels], second.data[places[1]] - first.data[places[0]]
-            label = np.nan if hours < 0 else float(hours)
-            found.append(Difference(label, freq, change, without_foreground(freq, change), places))
+        other = second_rows[hours]
+        ours = np.flatnonzero(shared & ~first.flagged[row] & ~second.flagged[other, nearest])
+        if not len(ours):
+            continue
+        theirs = nearest[ours]
+        difference_k = second.data[other, theirs] - first.data[row, ours]
+        found[hours] = SpectrumDifference(
+            lst_bin_hours=hours,
+            freq_mhz=first.freq_mhz[ours],
+            difference_k=difference_k,
+            residual_k=without_foreground(first.freq_mhz[ours], difference_k),
+            sample_share=second.nsamples[other, theirs] / first.nsamples[row, ours],
+        )
     return found
+
+
+def _row_of_each_bin(spectra: Spectra) -> dict[LstBin, int]:
+    bins = [lst_bin(hours) for hours in row_labels(spectra)["lst_bin_hours"]]
+    return {hours: row for row, hours in enumerate(bins) if bins.count(hours) == 1}
 
 
 def without_foreground(freq_mhz: Floats, values_k: Floats) -> Floats:
