@@ -1,6 +1,5 @@
 from ._campaigns import Campaigns as Campaigns
 from ._catalog import Catalog as Catalog
-from ._catalog import relations as relations
 from ._engine import engine as engine
 from ._file import CACHE as CACHE
 from ._file import CATALOG as CATALOG
@@ -14,7 +13,16 @@ from ._lineage import LineageFile as LineageFile
 from ._lineage import LineageStep as LineageStep
 from ._lineage import lineage_of as lineage_of
 from ._nights import RunNight as RunNight
+from ._notebook import astropy_column as astropy_column
+from ._notebook import described_schema as described_schema
+from ._notebook import distinct_names as distinct_names
+from ._notebook import field_note as field_note
+from ._notebook import sql_to_arrow as sql_to_arrow
+from ._notebook import to_pandas as to_pandas
+from ._notebook import to_qtable as to_qtable
+from ._notebook import unit_of as unit_of
 from ._query import Connection as Connection
+from ._query import Parameters as Parameters
 from ._query import QueryLimitError as QueryLimitError
 from ._query import QueryLimits as QueryLimits
 from ._query import QueryResult as QueryResult

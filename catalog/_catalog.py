@@ -1,23 +1,19 @@
 """Queries on one commit of an archive. They run in memory, and never read ``catalog.duckdb``."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-
-import duckdb
 
 from edges_archive.catalog._cache import CACHE, Cache
 from edges_archive.catalog._late_quicklooks import LateQuicklooks
 from edges_archive.catalog._nights import RunNight
 from edges_archive.catalog._paths import CheckedPaths, CheckedSoFar, PlainFolder
 from edges_archive.catalog._query import (
-    Connection,
     Parameters,
     QueryLimits,
     QueryResult,
     Session,
-    cause_of,
 )
 from edges_archive.catalog._views import (
     EVERYTHING,
@@ -31,7 +27,6 @@ from edges_archive.catalog._views import (
     possible_plugin_tables,
 )
 from edges_archive.store._journal import Run, State
-from edges_archive.store._support import QueryError
 
 
 class Catalog:
@@ -96,53 +91,14 @@ class Catalog:
 
     def check_views(self) -> None:
         """Make every view as a query would, to find out now if a stranger's records break one."""
+        scopes = {name: EVERYTHING for name in RELATIONS if not name.startswith("internal.")}
+        # Hashing the raw spectra is left to whoever reads them.
+        scopes["channels"] = scopes["quicklook"] = Scope(blocks=frozenset(), file_ids=frozenset())
         with self.session(sealed=True) as session, session.explaining():
-            session.define(_without_raw_spectra(RELATIONS))
+            session.define(scopes)
 
     def checked_paths(self, between_files: Callable[[], None]) -> CheckedPaths:
         """Return what names stored files for DuckDB, after checking them."""
         return CheckedPaths(
             self.root, self.prefix, self.cache, self._checked, self._late_quicklooks, between_files
         )
-
-    # The report's Snapshot and the screening of releases still use these three.
-
-    def names_in(self, sql: str) -> frozenset[str]:
-        """Return the views whose names occur in a query."""
-        import re
-
-        words = set(re.findall(r"\w+", sql.lower()))
-        return frozenset(name for name in RELATIONS if words.issuperset(name.split(".")))
-
-    def connect(self, names: frozenset[str] | None = None, *, sealed: bool = False) -> Connection:
-        """Return a connection with these views whole, or with all."""
-        session = self.session(sealed=sealed)
-        session.define(
-            _without_raw_spectra(RELATIONS) if names is None else dict.fromkeys(names, EVERYTHING)
-        )
-        return session.connection
-
-    @contextlib.contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Turn DuckDB's errors into one line."""
-        try:
-            yield
-        except duckdb.Error as error:
-            raise QueryError(cause_of(str(error), [])) from None
-
-
-def _without_raw_spectra(names: Iterable[str]) -> dict[str, Scope]:
-    """Return scopes that spare the raw spectra, whose hashing is left to whoever reads them."""
-    nothing = Scope(blocks=frozenset(), file_ids=frozenset())
-    scopes = {name: EVERYTHING for name in names if not name.startswith("internal.")}
-    return scopes | {"channels": nothing, "quicklook": nothing}
-
-
-def relations(state: State, _prefix: str) -> dict[str, Relation]:
-    """Return the public views by name, the plug-ins' among them."""
-    contents = Contents(state, FilePaths(), lambda _: [])
-    from edges_archive.catalog._views import could_be_plugin_table
-
-    names = sorted({b.table for b in state.blobs().values() if could_be_plugin_table(b.table)})
-    plugins = [describe_plugin_table(contents, name) for name in names if name != "originals"]
-    return {view.name: view for view in (*dictionary(), *plugins) if view is not None}

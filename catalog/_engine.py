@@ -25,8 +25,11 @@ def engine(catalog: Callable[[], Catalog]) -> sa.Engine:
 
     @sa.event.listens_for(made, "before_cursor_execute")
     def define_views(
-        connection: sa.Connection, _cursor: Any, statement: str, parameters: Any, *_: Any
+        connection: sa.Connection, cursor: Any, statement: str, parameters: Any, *_: Any
     ) -> None:
+        # This makes the driver put aside the unread rows of an earlier result.
+        cursor.execute("SELECT 1")
+        cursor.fetchall()
         wrapper: Any = connection.connection.dbapi_connection
         wrapper.session.prepare(statement, parameters)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from edges_archive.catalog._catalog import Catalog
-from edges_archive.store._journal import RunHeader, State
+from edges_archive.store._journal import RunHeader, State, outdated_runs
 from edges_archive.store._support import aligned, counted, printable, size_text
 
 _CYCLES_SQL = """
@@ -84,13 +84,17 @@ def status_of(catalog: Catalog, state: State, title: str) -> Status:
                 "SELECT count(*), min(night), max(night) FROM imported_nights"
             )
             ((count, first, last),) = imported.fetchall()
-            paragraphs.append(f"{counted(count, 'imported night')}, from {first} to {last}")
+            if count:
+                paragraphs.append(f"{counted(count, 'imported night')}, from {first} to {last}")
     if n_problems:
         problems = counted(n_problems, "problem")
         paragraphs.append(f'{problems}: see "FROM problems JOIN files USING (file_id)"')
     if decisions := _decisions_text(state):
         paragraphs.append(decisions)
     paragraphs.append(_runs_text(list(latest.values())))
+    if outdated := outdated_runs(state):
+        lines = [f"  {run.label}: {'; '.join(run.causes)}" for run in outdated]
+        paragraphs.append("\n".join(["Out of date, until run again:", *map(printable, lines)]))
 
     return Status(
         commits=state.sequence,

@@ -1,7 +1,7 @@
 """The command ``export``."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, cast
 
 import typer
 
@@ -13,7 +13,7 @@ from edges_archive.store._support import counted
 def export(
     archive: ArchivePath,
     format: Annotated[
-        Literal["original", "csv", "fits", "gsh5", "legacy"],
+        Literal["original", "csv", "ecsv", "fits", "votable", "gsh5", "legacy"],
         typer.Option(case_sensitive=False, help="original gives ingested files back as they were."),
     ],
     out: Annotated[Path, typer.Option(help="The file to write; for originals, a folder.")],
@@ -39,7 +39,7 @@ def export(
     with progress_bar() as progress:
         written = open_archive(archive, as_of=as_of).export(
             run,
-            format=format,
+            format=cast(Any, format),
             out=out,
             view=view,
             query=query,
@@ -47,5 +47,8 @@ def export(
             band_mhz=band_mhz,
             progress=progress,
         )
-    count = counted(len(written), "file")
-    print(f"wrote {count} into {out}" if format == "original" else f"wrote {out}")
+    if format == "original":
+        print(f"wrote {counted(len(written), 'file')} into {out}")
+    elif not str(out).startswith("/dev/"):
+        # Through /dev/stdout this line would end up in the file.
+        print(f"wrote {out}")

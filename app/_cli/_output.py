@@ -1,82 +1,141 @@
-"""Writing a query's result, a batch of rows at a time."""
+"""Writing the result of the command ``sql``."""
 
 import contextlib
-import csv
-import datetime
-import decimal
-import json
-import math
+import enum
+import itertools
+import logging
+import os
+import shutil
+import stat
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 from edges_archive.store._support import aligned
 
-_BATCH_ROWS = 10_000
+if TYPE_CHECKING:
+    from edges_archive.catalog import QueryResult, Session
+
 _MOST_SHOWN = 1_000
 
-
-def write_result(result: Any, form: str, out: Path | None) -> None:
-    """Write a cursor as an aligned table, CSV or JSON, or a relation as Parquet."""
-    with contextlib.ExitStack() as stack:
-        if form == "parquet":
-            _parquet(result, stack.enter_context(out.open("wb")) if out else sys.stdout.buffer)
-            return
-        opened = out and stack.enter_context(out.open("w", encoding="utf-8", newline=""))
-        stream = opened or sys.stdout
-        {"table": _table, "csv": _csv, "json": _json}[form](result, stream)
+_log = logging.getLogger("edges_archive")
 
 
-def _names(result: Any) -> list[str]:
-    return list(result.names)
+class ResultFormat(enum.StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+    parquet = "parquet"
+    ecsv = "ecsv"
+    votable = "votable"
 
 
-def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
-    while batch := result.fetchmany(_BATCH_ROWS):
-        yield from batch
+def write_result(session: "Session", query: str, form: ResultFormat, out: Path | None) -> None:
+    """Run a query, and write its rows to a file or to standard output."""
+    most_rows = _MOST_SHOWN + 1 if form is ResultFormat.table else None
+    result = session.execute(query, most_rows=most_rows)
+    if form in (ResultFormat.table, ResultFormat.csv, ResultFormat.json):
+        is_empty = _write_as_text(result, form, out)
+    else:
+        is_empty = _write_through_arrow(result, form, out)
+    if is_empty:
+        for hint in session.why_empty():
+            _log.warning("%s", hint)
 
 
-def _table(result: Any, stream: IO[str]) -> None:
-    rows = _rows(result)
-    shown = [row for _, row in zip(range(_MOST_SHOWN), rows, strict=False)]
-    print(aligned(_names(result), shown), file=stream)
-    if more := sum(1 for _ in rows):
-        print(f"... and {more:,} more rows; --format csv gives them all", file=stream)
+def _write_as_text(result: "QueryResult", form: ResultFormat, out: Path | None) -> bool:
+    """Write rows without importing Arrow, which is slow, and say whether there were none."""
+    from edges_archive.release._export import write_csv_rows, write_json_rows
+
+    first_rows = result.fetchmany(_MOST_SHOWN + 1)
+    names = result.names
+    with _text_stream(out) as stream:
+        if form is ResultFormat.table:
+            print(aligned(names, first_rows[:_MOST_SHOWN]), file=stream)
+            if len(first_rows) > _MOST_SHOWN:
+                print(f"... and {_more_rows(result)}; --format csv gives them all", file=stream)
+        elif form is ResultFormat.csv:
+            rows = itertools.chain(first_rows, result.rows())
+            write_csv_rows(stream, names, rows, for_spreadsheet=_goes_to_a_file(out))
+        else:
+            write_json_rows(stream, names, itertools.chain(first_rows, result.rows()))
+    return _says_nothing(first_rows)
 
 
-def _csv(result: Any, stream: IO[str]) -> None:
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(_names(result))
-    for row in _rows(result):
-        writer.writerow([str(value).lower() if isinstance(value, bool) else value for value in row])
+def _more_rows(result: "QueryResult") -> str:
+    count = result.count_if_cheap()
+    if count is None:
+        return "more rows"
+    return f"{count - _MOST_SHOWN:,} more rows"
 
 
-def _json(result: Any, stream: IO[str]) -> None:
-    separator, names = "[", _names(result)
-    for row in _rows(result):
-        record = dict(zip(names, map(_jsonable, row), strict=True))
-        stream.write(f"{separator}\n{json.dumps(record)}")
-        separator = ","
-    stream.write("[]\n" if separator == "[" else "\n]\n")
+def _says_nothing(rows: Sequence[Sequence[object]]) -> bool:
+    """Say whether a result is no rows, or the count or sum of none."""
+    if len(rows) == 1:
+        return all(value is None or (type(value) is int and value == 0) for value in rows[0])
+    return not rows
 
 
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): _jsonable(item) for key, item in value.items()}
-    if isinstance(value, float | decimal.Decimal):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    return value if value is None or isinstance(value, int | str) else str(value)
+def _goes_to_a_file(out: Path | None) -> bool:
+    """Say whether output will be a file, which a spreadsheet may open, and not a pipe or screen."""
+    if out is not None:
+        return out.is_file() or not out.exists()
+    try:
+        return stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+    except (OSError, ValueError):
+        return False
 
 
-def _parquet(result: Any, stream: IO[bytes]) -> None:
-    import pyarrow.parquet as pq
+@contextlib.contextmanager
+def _text_stream(out: Path | None) -> Iterator[IO[str]]:
+    if out is None:
+        yield sys.stdout
+        return
+    with _finished_file(out) as path, path.open("w", encoding="utf-8", newline="") as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def _finished_file(out: Path | None) -> Iterator[Path]:
+    """Yield a path to write, which goes to ``out`` or to standard output once it is whole."""
+    from edges_archive.store._files import whole_file
+
+    if out is not None:
+        with whole_file(out) as path:
+            yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "result")
+        yield path
+        with path.open("rb") as finished:
+            shutil.copyfileobj(finished, sys.stdout.buffer)
+
+
+def _write_through_arrow(result: "QueryResult", form: ResultFormat, out: Path | None) -> bool:
+    """Write rows with their units and meanings, and say whether there were none."""
+    import pyarrow as pa
+
+    from edges_archive.catalog import described_schema
+    from edges_archive.release import _export
 
     reader = result.to_arrow_reader()
-    with pq.ParquetWriter(stream, reader.schema) as writer:
+    n_rows = 0
+
+    def counted_batches() -> Iterator[pa.RecordBatch]:
+        nonlocal n_rows
         for batch in reader:
-            writer.write_batch(batch)
+            n_rows += batch.num_rows
+            yield batch
+
+    schema = described_schema(reader.schema, result.known_columns)
+    rows = pa.RecordBatchReader.from_batches(schema, counted_batches())
+    with _finished_file(out) as path:
+        if form is ResultFormat.ecsv:
+            _export.write_ecsv(path, rows)
+        elif form is ResultFormat.votable:
+            _export.write_votable(path, rows)
+        else:
+            _export.write_parquet(path, rows)
+    return not n_rows

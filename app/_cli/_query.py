@@ -1,39 +1,57 @@
 """The commands that only look: sql, status and lineage."""
 
-import enum
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from edges_archive._cli import _output
 from edges_archive._cli._common import ArchivePath, AsOf, RunName, app, open_archive
+from edges_archive._cli._output import ResultFormat, write_result
+
+_FORMAT_OF_SUFFIX = {
+    ".csv": ResultFormat.csv,
+    ".json": ResultFormat.json,
+    ".parquet": ResultFormat.parquet,
+    ".ecsv": ResultFormat.ecsv,
+    ".vot": ResultFormat.votable,
+}
 
 
-class Format(enum.StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-    parquet = "parquet"
-
-
-@app.command(epilog='Example: edges-archive sql my-archive "SELECT * FROM nights"')
+@app.command(epilog='Example: edges-archive sql my-archive "SELECT * FROM run_nights"')
 def sql(
     archive: ArchivePath,
     query: Annotated[str, typer.Argument(metavar="QUERY", help="SQL, or - to read it from input.")],
-    format: Annotated[Format, typer.Option(help="How to write the result.")] = Format.table,
+    format: Annotated[
+        ResultFormat, typer.Option(case_sensitive=False, help="How to write the result.")
+    ] = ResultFormat.table,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write here instead of standard output.")
     ] = None,
     as_of: AsOf = None,
 ) -> None:
     """Query the archive. "SHOW TABLES" lists the views, and "DESCRIBE nights" a view's columns."""
-    if format is Format.parquet and not out and sys.stdout.isatty():
+    if format is ResultFormat.parquet and not out and sys.stdout.isatty():
         raise typer.BadParameter("Parquet is not text: redirect it, or give --out")
-    catalog = open_archive(archive, as_of=as_of)._catalog()
-    with catalog.query(sys.stdin.read() if query == "-" else query) as result:
-        _output.write_result(result, format, out)
+    if out is not None:
+        from edges_archive.store._files import check_output_path
+
+        check_output_path(out)
+    if query == "-":
+        query = sys.stdin.read()
+    with open_archive(archive, as_of=as_of)._catalog().session() as session:
+        write_result(session, query, format, out)
+    if (
+        out
+        and format is ResultFormat.table
+        and (meant := _FORMAT_OF_SUFFIX.get(out.suffix.lower()))
+    ):
+        logging.getLogger("edges_archive").warning(
+            "%s holds a table for reading on a screen; --format %s gives what its name says",
+            out,
+            meant.value,
+        )
 
 
 @app.command(epilog="Example: edges-archive status my-archive")

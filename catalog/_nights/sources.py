@@ -56,7 +56,9 @@ class SourceNames:
 
     def _lending_run(self, product_id: str) -> str | None:
         """Return the run that a ``from_run`` took this product from."""
-        steps = [step for step, lent in self._run.bindings.products.items() if lent == product_id]
+        borrowed = self._run.bindings.products
+        # In a run of several seasons the keys are STEP@SEASON.
+        steps = [key.partition("@")[0] for key, lent in borrowed.items() if lent == product_id]
         if not steps:
             return None
         try:

@@ -9,7 +9,13 @@ import copy
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from edges_archive.catalog._query.syntax import Node, cte_names, is_steady, nodes_in, table_name
+from edges_archive.catalog._query.syntax import (
+    SyntaxNode,
+    cte_names,
+    is_steady,
+    nodes_in,
+    table_name,
+)
 from edges_archive.catalog._sql import identifier, quoted
 
 # Views that are cheap enough to ask a second time, for the keys that a join lets through.
@@ -35,7 +41,7 @@ ColumnsOf = Mapping[str, Collection[str]]
 class _Source:
     """One item of a FROM clause. ``columns`` is None if they are not known."""
 
-    node: Node
+    node: SyntaxNode
     alias: str
     columns: Collection[str] | None
     # True on the right of a LEFT, SEMI or ANTI join, where a row matters only if it matches.
@@ -50,7 +56,7 @@ _SourceColumn = tuple[_Source, str]
 class _Condition:
     """An expression that a row must pass, with the columns that it reads."""
 
-    expression: Node
+    expression: SyntaxNode
     columns: list[_SourceColumn]
 
 
@@ -60,11 +66,11 @@ class Reference:
 
     name: str
     # Expressions over the view's own columns, each with the names of those that it reads.
-    own: list[tuple[Node, set[str]]] = field(default_factory=list)
+    own: list[tuple[SyntaxNode, set[str]]] = field(default_factory=list)
     # Joined views with conditions of their own, each with the columns that must be equal.
     guides: list[tuple["Reference", set[str]]] = field(default_factory=list)
 
-    def where(self, columns: Collection[str], text_of: Callable[[Node], str]) -> str | None:
+    def where(self, columns: Collection[str], text_of: Callable[[SyntaxNode], str]) -> str | None:
         """Return, as SQL, all that is asked of these columns alone; None if nothing is."""
         parts = [f"({text_of(node)})" for node, read in self.own if read.issubset(columns)]
         for guide, shared in self.guides:
@@ -81,7 +87,7 @@ class Reference:
         return " AND ".join(parts) or None
 
 
-def references_in(tree: Node, columns_of: ColumnsOf) -> list[Reference]:
+def references_in(tree: SyntaxNode, columns_of: ColumnsOf) -> list[Reference]:
     """Return every naming of a table or view, with the conditions on it that could be found."""
     shadowed = cte_names(tree)
     known = {name: columns for name, columns in columns_of.items() if name not in shadowed}
@@ -99,7 +105,7 @@ def references_in(tree: Node, columns_of: ColumnsOf) -> list[Reference]:
 class _Select:
     """The FROM and WHERE clauses of one SELECT."""
 
-    def __init__(self, select: Node, columns_of: ColumnsOf) -> None:
+    def __init__(self, select: SyntaxNode, columns_of: ColumnsOf) -> None:
         self._columns_of = columns_of
         self._sources: list[_Source] = []
         self._filters = list(_conjuncts(select.get("where_clause")))
@@ -130,7 +136,7 @@ class _Select:
             references[id(source.node)] = reference
         return references
 
-    def _add(self, node: Node) -> None:
+    def _add(self, node: SyntaxNode) -> None:
         """Note the sources and the join conditions of a part of the FROM clause."""
         is_plain_join = node["type"] == "JOIN" and node.get("ref_type") in _PLAIN_JOINS
         is_plain_join = is_plain_join and not node.get("alias") and not node.get("sample")
@@ -159,7 +165,7 @@ class _Select:
             self._filters += _conjuncts(node.get("condition"))
 
     def _merged_columns(
-        self, join: Node, left: list[_Source], right: _Source
+        self, join: SyntaxNode, left: list[_Source], right: _Source
     ) -> list[tuple[_SourceColumn, _SourceColumn]]:
         """Return the columns that USING or NATURAL makes equal, the right side's first."""
         names = [str(name).lower() for name in join.get("using_columns") or []]
@@ -178,7 +184,7 @@ class _Select:
                 self._doubtful.add(name)
         return pairs
 
-    def _source(self, node: Node) -> _Source:
+    def _source(self, node: SyntaxNode) -> _Source:
         columns = None
         is_as_stored = not (node.get("column_name_alias") or node.get("sample"))
         if node["type"] == "BASE_TABLE" and is_as_stored:
@@ -189,7 +195,7 @@ class _Select:
     def _required(self) -> list[_Source]:
         return [source for source in self._sources if not source.is_optional]
 
-    def _resolve(self, node: Node, sources: list[_Source]) -> _SourceColumn | None:
+    def _resolve(self, node: SyntaxNode, sources: list[_Source]) -> _SourceColumn | None:
         """Return the column that a COLUMN_REF node means, if it is one of these sources'."""
         *qualifier, name = (str(part).lower() for part in node["column_names"])
         if not qualifier and name in self._doubtful:
@@ -203,7 +209,7 @@ class _Select:
         return (owners[0], name) if owners else None
 
     def _equated(
-        self, expression: Node, sources: list[_Source], *, must_be_qualified: bool = False
+        self, expression: SyntaxNode, sources: list[_Source], *, must_be_qualified: bool = False
     ) -> tuple[_SourceColumn, _SourceColumn] | None:
         """Return the columns of ``a.night = b.night``. Equal names mean equal types here."""
         if expression.get("type") != "COMPARE_EQUAL":
@@ -218,7 +224,7 @@ class _Select:
             return None
         return left, right
 
-    def _condition(self, expression: Node) -> _Condition | None:
+    def _condition(self, expression: SyntaxNode) -> _Condition | None:
         """Return a filter with bare column names, if it can be tested apart from the query."""
         if self._equated(expression, self._required()):
             return None
@@ -264,7 +270,7 @@ class _Select:
         return {name for name in names if (guide, name) in self._equals((source, name))}
 
 
-def _conjuncts(expression: Node | None) -> Iterator[Node]:
+def _conjuncts(expression: SyntaxNode | None) -> Iterator[SyntaxNode]:
     """Yield the parts of an expression that are joined by AND."""
     if expression is None:
         return
@@ -275,7 +281,7 @@ def _conjuncts(expression: Node | None) -> Iterator[Node]:
         yield expression
 
 
-def _outside_subqueries(expression: object) -> Iterator[Node]:
+def _outside_subqueries(expression: object) -> Iterator[SyntaxNode]:
     """Yield an expression's nodes. A subquery is yielded, but not what is in it."""
     pending = [expression]
     while pending:
@@ -287,7 +293,7 @@ def _outside_subqueries(expression: object) -> Iterator[Node]:
             pending.extend(item)
 
 
-def _stands_alone(select: Node, columns_of: ColumnsOf) -> bool:
+def _stands_alone(select: SyntaxNode, columns_of: ColumnsOf) -> bool:
     """Say whether a subquery reads one small view, nothing outside it, and always the same rows."""
     source = select.get("from_table", {})
     if select["type"] != "SELECT_NODE" or source.get("type") != "BASE_TABLE":

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from edges_archive.catalog._query.conditions import Reference
-from edges_archive.catalog._query.syntax import Node
+from edges_archive.catalog._query.syntax import SyntaxNode
 from edges_archive.catalog._sql import Row, rows_query
 from edges_archive.catalog._views import (
     COUNTS,
@@ -44,7 +44,7 @@ class Narrower:
         self,
         contents: Contents,
         try_query: TryQuery,
-        text_of: Callable[[Node], str],
+        text_of: Callable[[SyntaxNode], str],
         *,
         has_cycle_counts: bool,
     ) -> None:

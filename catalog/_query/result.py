@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from edges_archive.catalog._query.connection import Connection
+from edges_archive.catalog._views import Relation
 from edges_archive.store._support import QueryError, one_line
-from edges_archive.store._tables import Column
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -29,12 +29,13 @@ class QueryResult:
         session: "Session",
         sql: str,
         parameters: "Parameters | None",
-        known_columns: list[Column],
+        named: list[Relation],
     ) -> None:
         self._session = session
         self._sql = sql
         self._parameters = parameters
-        self.known_columns = known_columns
+        self.known_columns = [column for view in named for column in view.columns]
+        self._has_raw_spectra = any(view.name in ("channels", "quicklook") for view in named)
 
     @cached_property
     def _cursor(self) -> Connection:
@@ -59,6 +60,15 @@ class QueryResult:
         """Yield the remaining rows, in bounded memory."""
         while batch := self.fetchmany(_BATCH_ROWS):
             yield from batch
+
+    def count_if_cheap(self) -> int | None:
+        """End the fetching, and count all the rows unless that would read raw spectra."""
+        if self._has_raw_spectra:
+            return None
+        self._session.connection.abort()
+        # Every column is counted, so that an error in a later row is not passed over.
+        counts = "count(*), count(COLUMNS(*))"
+        return int(self._session.call(lambda: self._relation().aggregate(counts).fetchall())[0][0])
 
     def to_arrow_table(self) -> "pa.Table":
         """Return all the rows as an Arrow table."""

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import duckdb
 
 from edges_archive.catalog._nights import NightFiles, NightVerdicts
-from edges_archive.catalog._query import messages
 from edges_archive.catalog._query.conditions import Reference, references_in
 from edges_archive.catalog._query.connection import (
     QueryLimitError,
@@ -18,6 +17,8 @@ from edges_archive.catalog._query.connection import (
     Stopper,
     new_connection,
 )
+from edges_archive.catalog._query.hints import why_empty
+from edges_archive.catalog._query.messages import cause_of
 from edges_archive.catalog._query.narrowing import Narrower
 from edges_archive.catalog._query.result import QueryResult
 from edges_archive.catalog._query.shape import (
@@ -30,8 +31,8 @@ from edges_archive.catalog._query.shape import (
 )
 from edges_archive.catalog._query.strangers import check_reads_only_views
 from edges_archive.catalog._query.syntax import (
-    Node,
     Statement,
+    SyntaxNode,
     nodes_in,
     parse,
     sql_of_expression,
@@ -95,6 +96,7 @@ class Session:
         self._user_tables: set[str] = set()
         self._named: list[Relation] = []
         self._statement = Statement("", None)
+        self._parameters: Mapping[str, object] = {}
 
         settings = [*SCHEMAS, *MACROS]
         if limits:
@@ -152,14 +154,14 @@ class Session:
         With ``most_rows``, the caller promises to fetch no more than that.
         """
         statement = self.prepare(sql, parameters, most_rows=most_rows)
-        columns = [column for relation in self._named for column in relation.columns]
-        return QueryResult(self, statement.sql, parameters or None, columns)
+        return QueryResult(self, statement.sql, parameters or None, self._named)
 
     def prepare(
         self, sql: str, parameters: Parameters | None = None, *, most_rows: int | None = None
     ) -> Statement:
-        """Check a statement, and define the views that it needs."""
+        """Check a statement, and define the views that it needs. An earlier result ends."""
         self._named = []
+        self.connection.abort()
         if self._head_sha256 != self._catalog.state.head_sha256:
             # This process has committed since, and views of two commits must not be mixed.
             self._start_at_latest_commit()
@@ -167,7 +169,8 @@ class Session:
             self._statement = parse(self.connection, sql)
             if self._limits:
                 check_reads_only_views(self._statement)
-            self._named = self._define_for(self._statement, _by_name(parameters), most_rows)
+            self._parameters = _by_name(parameters)
+            self._named = self._define_for(self._statement, self._parameters, most_rows)
         return self._statement
 
     def call(self, work: Callable[[], _Result]) -> _Result:
@@ -175,9 +178,12 @@ class Session:
         with self.explaining():
             return self._stopper.call(work)
 
-    def why_empty(self) -> list[str]:
+    def why_empty(self, *, only_surprises: bool = False) -> list[str]:
         """Return what may explain the last statement's giving no rows, a line each."""
-        return messages.why_empty(self._statement, self.contents)
+        self.connection.abort()
+        with self.explaining():
+            hints = why_empty(self._statement, self._parameters, self.contents)
+        return [hint.text for hint in hints if hint.is_surprise or not only_surprises]
 
     @contextlib.contextmanager
     def explaining(self, where: str = "") -> Iterator[None]:
@@ -189,7 +195,7 @@ class Session:
             raise QueryLimitError(f"{where}the query needs more memory than {limit}") from None
         except duckdb.Error as error:
             plugins = possible_plugin_tables(self._catalog.root)
-            raise QueryError(where + messages.cause_of(str(error), self._named, plugins)) from None
+            raise QueryError(where + cause_of(str(error), self._named, plugins)) from None
         except RecursionError:
             raise QueryError(f"{where}the query is nested too deeply") from None
 
@@ -333,7 +339,7 @@ class Session:
             count *= _BLOCK_GROWTH
         return False
 
-    def _text_of(self, expression: Node) -> str:
+    def _text_of(self, expression: SyntaxNode) -> str:
         return sql_of_expression(self.connection, _with_named_parameters(expression))
 
     def _try_query(
@@ -369,7 +375,7 @@ def _by_name(parameters: Parameters | None) -> Mapping[str, object]:
     return {str(position): value for position, value in enumerate(parameters or (), start=1)}
 
 
-def _with_named_parameters(tree: Node) -> Node:
+def _with_named_parameters(tree: SyntaxNode) -> SyntaxNode:
     """Return a copy in which $1 is $p1, since a part of a query may lack some of the numbers."""
     renamed = copy.deepcopy(tree)
     for node in nodes_in(renamed):

@@ -2,7 +2,13 @@
 
 import re
 
-from edges_archive.catalog._query.syntax import Node, Statement, is_steady, nodes_in, table_name
+from edges_archive.catalog._query.syntax import (
+    Statement,
+    SyntaxNode,
+    is_steady,
+    nodes_in,
+    table_name,
+)
 from edges_archive.catalog._views import WEATHER
 
 _SCHEMA_WORD = re.compile(r"information_schema|pragma\w*|duckdb_\w+|sqlite_\w+|pg_\w+")
@@ -90,7 +96,7 @@ def rows_wanted(statement: Statement, view: str, most_rows: int | None) -> int |
     return wanted
 
 
-def _is_in_inner_joins(source: Node, view: str) -> bool:
+def _is_in_inner_joins(source: SyntaxNode, view: str) -> bool:
     if source["type"] == "BASE_TABLE":
         return table_name(source) == view
     if source["type"] != "JOIN" or source.get("ref_type") not in ("REGULAR", "NATURAL", "CROSS"):

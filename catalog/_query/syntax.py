@@ -17,7 +17,7 @@ from edges_archive.catalog._sql import literal
 from edges_archive.store._support import QueryError
 
 # A part of DuckDB's syntax tree.
-Node = dict[str, Any]
+SyntaxNode = dict[str, Any]
 
 _EXPLAIN = re.compile(r"\s*explain\s+(analy[sz]e\s+)?", re.IGNORECASE)
 _WORD = re.compile(r"[a-z_][a-z0-9_]*")
@@ -44,7 +44,7 @@ class Statement:
     """One statement that only reads. ``tree`` is None if DuckDB cannot give one, as for PIVOT."""
 
     sql: str
-    tree: Node | None
+    tree: SyntaxNode | None
     is_explain: bool = False
 
     @cached_property
@@ -90,7 +90,7 @@ def parse(connection: duckdb.DuckDBPyConnection, sql: str) -> Statement:
     return Statement(sql, None, is_explain=bool(explain))
 
 
-def nodes_in(tree: object) -> Iterator[Node]:
+def nodes_in(tree: object) -> Iterator[SyntaxNode]:
     """Yield every node at or below this point of a tree."""
     pending = [tree]
     while pending:
@@ -102,13 +102,13 @@ def nodes_in(tree: object) -> Iterator[Node]:
             pending.extend(item)
 
 
-def table_name(node: Node) -> str:
+def table_name(node: SyntaxNode) -> str:
     """Return the name in a BASE_TABLE node, in lower case and without the default schema."""
     parts = [str(node.get("schema_name") or ""), str(node.get("table_name"))]
     return ".".join(p.lower() for p in parts if p.lower() not in ("", "main", "memory"))
 
 
-def cte_names(tree: Node | None) -> set[str]:
+def cte_names(tree: SyntaxNode | None) -> set[str]:
     """Return the names that the query defines with WITH, at any depth."""
     names = set()
     for node in nodes_in(tree):
@@ -118,7 +118,7 @@ def cte_names(tree: Node | None) -> set[str]:
     return names
 
 
-def is_steady(node: Node) -> bool:
+def is_steady(node: SyntaxNode) -> bool:
     """Say whether one node of an expression depends on nothing but its row, its children aside."""
     kind = node.get("class")
     if kind == "FUNCTION":
@@ -128,14 +128,14 @@ def is_steady(node: Node) -> bool:
     return kind is None or kind in _STEADY_CLASSES
 
 
-def sql_of_node(connection: duckdb.DuckDBPyConnection, select: Node) -> str:
+def sql_of_node(connection: duckdb.DuckDBPyConnection, select: SyntaxNode) -> str:
     """Return the text of a SELECT node."""
     document = json.dumps({"error": False, "statements": [{"node": select}]})
     ((text,),) = connection.execute(f"SELECT json_deserialize_sql({literal(document)})").fetchall()
     return str(text)
 
 
-def sql_of_expression(connection: duckdb.DuckDBPyConnection, expression: Node) -> str:
+def sql_of_expression(connection: duckdb.DuckDBPyConnection, expression: SyntaxNode) -> str:
     """Return the text of an expression."""
     select = {
         "type": "SELECT_NODE",

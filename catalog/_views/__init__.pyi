@@ -17,7 +17,6 @@ from .cycles import counted_files as counted_files
 from .cycles import counting_query as counting_query
 from .inputs import FIELD_LOGS as FIELD_LOGS
 from .inputs import INPUT_TABLES as INPUT_TABLES
-from .plugins import could_be_plugin_table as could_be_plugin_table
 from .plugins import describe_plugin_table as describe_plugin_table
 from .plugins import plugin_views as plugin_views
 from .plugins import possible_plugin_tables as possible_plugin_tables

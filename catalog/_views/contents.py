@@ -143,7 +143,7 @@ class ShownBlob(NamedTuple):
     """A stored file of a run, with the view that shows it."""
 
     view: str
-    step: str
+    product: Product
     blob: Blob
 
 
@@ -155,9 +155,9 @@ def shown_blobs(state: State, run: Run) -> Iterator[ShownBlob]:
                 if blob.path in state.omitted:
                     continue
                 if blob.table == SPECTRA:
-                    yield from (ShownBlob(view, step.name, blob) for view in step.views)
+                    yield from (ShownBlob(view, product, blob) for view in step.views)
                 else:
-                    yield ShownBlob(blob.table, step.name, blob)
+                    yield ShownBlob(blob.table, product, blob)
 
 
 def products_of_step(state: State, step: RunStep) -> list[Product]:

@@ -144,6 +144,7 @@ IMPORTED_NIGHTS = View(
             n_integrations,
             strftime(time_utc, '{NIGHT_ID_FORMAT}') AS night_id
         FROM imported_spectra
+        WHERE time_utc IS NOT NULL
     """,
 )
 

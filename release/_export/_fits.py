@@ -12,19 +12,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from edges_archive.release._export._tables import Rows, as_text, batches, is_plain
-from edges_archive.release._export._units import unit_of
+from edges_archive.catalog import unit_of
+from edges_archive.release._export._tables import Rows, as_simple, batches
 from edges_archive.store._support import ArchiveError
 
 _BLOCK_BYTES = 2880
 _MOST_COLUMNS = 999
 _NULL_INTEGER = int(np.iinfo(np.int64).min)
 _SPELLINGS = {"ohm": "Ohm", "%": "10**-2", "B": "byte"}
+_PRIMARY_CARDS = [("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)]
 _PUNCTUATION = b":;<=>?@[\\]^_`"
 
 
 @dataclass
-class _Column:
+class _FitsColumn:
     """A column as FITS will hold it, with what only a pass over the rows can tell."""
 
     name: str
@@ -46,7 +47,7 @@ def write_fits(
     *,
     units: Mapping[str, str] | None = None,
     name: str = "DATA",
-    header: Mapping[str, Any] | None = None,
+    header: Mapping[str, str] | None = None,
 ) -> None:
     """Write rows as extension 1. Equal rows give equal bytes.
 
@@ -56,7 +57,7 @@ def write_fits(
         raise ArchiveError(f"a FITS table holds at most {_MOST_COLUMNS} columns")
     names = _names(rows.schema.names)
     empty = [_simple(pa.array([], field.type)) for field in rows.schema]
-    columns = [_Column(called, array.type) for called, array in zip(names, empty, strict=True)]
+    columns = [_FitsColumn(called, array.type) for called, array in zip(names, empty, strict=True)]
     # The width of text is known only after the last row, so rows wait in a temporary file.
     with tempfile.TemporaryFile(dir=path.parent) as spool, path.open("wb") as stream:
         count = _spool(rows, columns, spool)
@@ -67,9 +68,9 @@ def write_fits(
             *_column_cards(columns, given),
             ("EXTNAME", _ascii(name.upper())),
             ("TIMESYS", "UTC"),
-            *((k, _ascii(v) if isinstance(v, str) else v) for k, v in (header or {}).items()),
+            *((key, _ascii(text)) for key, text in (header or {}).items()),
         ]
-        stream.write(_header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)], 0))
+        stream.write(_header(_PRIMARY_CARDS, 0))
         start = stream.tell()
         stream.write(_header(cards, 0))
         datasum = _write_rows(spool, layout, stream)
@@ -77,7 +78,7 @@ def write_fits(
         stream.write(_header(cards, datasum))
 
 
-def _spool(rows: Rows, columns: list[_Column], spool: IO[bytes]) -> int:
+def _spool(rows: Rows, columns: list[_FitsColumn], spool: IO[bytes]) -> int:
     schema, count = pa.schema([(column.name, column.kind) for column in columns]), 0
     with pa.ipc.new_stream(spool, schema) as writer:
         for batch in batches(rows):
@@ -94,20 +95,10 @@ def _spool(rows: Rows, columns: list[_Column], spool: IO[bytes]) -> int:
 
 def _simple(array: pa.Array) -> pa.Array:
     """Return a column as truth values, 64-bit integers, doubles or ASCII text."""
-    kind = array.type
-    if pa.types.is_boolean(kind):
-        return array
-    if pa.types.is_integer(kind) and kind != pa.uint64():
-        return array.cast(pa.int64())
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        return array.cast(pa.float64(), safe=False)
-    if pa.types.is_timestamp(kind):
-        utc = array.cast(pa.timestamp(kind.unit)).cast(pa.string())
-        return pc.replace_substring(utc, " ", "T")
-    text = array.cast(pa.string()) if is_plain(kind) else as_text(array)
-    if pc.all(pc.ascii_is_printable(text), min_count=0).as_py():
-        return text
-    return pa.array([value and _ascii(value) for value in text.to_pylist()], pa.string())
+    simple = as_simple(array)
+    if simple.type != pa.string() or pc.all(pc.ascii_is_printable(simple), min_count=0).as_py():
+        return simple
+    return pa.array([text and _ascii(text) for text in simple.to_pylist()], pa.string())
 
 
 def _write_rows(spool: IO[bytes], layout: np.dtype[Any], stream: IO[bytes]) -> int:
@@ -134,11 +125,19 @@ def _values(array: pa.Array) -> NDArray[Any]:
 
 
 def _shape_cards(row_bytes: int, rows: int, fields: int) -> list[tuple[str, Any]]:
-    keys = ("XTENSION", "BITPIX", "NAXIS", "NAXIS1", "NAXIS2", "PCOUNT", "GCOUNT", "TFIELDS")
-    return list(zip(keys, ("BINTABLE", 8, 2, row_bytes, rows, 0, 1, fields), strict=True))
+    return [
+        ("XTENSION", "BINTABLE"),
+        ("BITPIX", 8),
+        ("NAXIS", 2),
+        ("NAXIS1", row_bytes),
+        ("NAXIS2", rows),
+        ("PCOUNT", 0),
+        ("GCOUNT", 1),
+        ("TFIELDS", fields),
+    ]
 
 
-def _column_cards(columns: list[_Column], units: list[str]) -> Iterator[tuple[str, Any]]:
+def _column_cards(columns: list[_FitsColumn], units: list[str]) -> Iterator[tuple[str, Any]]:
     for number, (column, unit) in enumerate(zip(columns, units, strict=True), 1):
         yield f"TTYPE{number}", column.name
         yield f"TFORM{number}", column.form[0]
@@ -153,7 +152,7 @@ def _header(cards: list[tuple[str, Any]], datasum: int) -> bytes:
     from astropy.io import fits
 
     header = fits.Header([*cards, ("CHECKSUM", "0" * 16), ("DATASUM", str(datasum))])
-    header["CHECKSUM"] = _spelt(_sum(header.tostring().encode(), datasum) ^ 0xFFFFFFFF)
+    header["CHECKSUM"] = _checksum_text(_sum(header.tostring().encode(), datasum) ^ 0xFFFFFFFF)
     return bytes(header.tostring().encode())
 
 
@@ -165,7 +164,7 @@ def _sum(data: bytes, total: int) -> int:
     return total
 
 
-def _spelt(checksum: int) -> str:
+def _checksum_text(checksum: int) -> str:
     """Spread each byte over four letters or digits, as the FITS checksum convention says."""
     letters = bytearray(16)
     for position, byte in enumerate(checksum.to_bytes(4)):

@@ -1,6 +1,7 @@
 """The text files of the legacy C pipeline. The columns at hand decide which."""
 
 import itertools
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
@@ -20,13 +21,19 @@ _CALIBRATION = ("receiver_re", "receiver_im", "t_ns_k", "t_load_k", "t_unc_k", "
 _LOADS = ("ambient", "hot_load", "open", "short")
 _CABLE = ("cable_s11", "cable_s12s21", "cable_s22")
 _S11_TABLE = ("receiver", *_LOADS, *_CABLE, "simulator1", "simulator2")
-_MODELLED = dict(
-    zip(
-        (*_LOADS, "receiver", *_CABLE),
-        ("amb", "hot", "open", "short", "lna", "rig_s11", "rig_s12", "rig_s22"),
-        strict=True,
-    )
-)
+# What s11_modelled.txt calls each quantity.
+_MODELLED = {
+    "ambient": "amb",
+    "hot_load": "hot",
+    "open": "open",
+    "short": "short",
+    "receiver": "lna",
+    "cable_s11": "rig_s11",
+    "cable_s12s21": "rig_s12",
+    "cable_s22": "rig_s22",
+}
+
+_log = logging.getLogger("edges_archive")
 
 
 def table_lines(rows: pa.RecordBatchReader, files: Mapping[str, Reading]) -> Iterator[str]:
@@ -54,7 +61,13 @@ def table_lines(rows: pa.RecordBatchReader, files: Mapping[str, Reading]) -> Ite
 
 def nightly_lines(chunks: Iterable[Spectra]) -> Iterator[str]:
     """Yield calibrated spectra as blocks of a ``spesum`` file."""
-    for chunk in chunks:
+    for position, chunk in enumerate(chunks):
+        if position == 0 and chunk.facts.level == "approximate":
+            _log.warning(
+                "these are %s, but a legacy nightly file is read as calibrated; GSH5 and FITS "
+                "say what they hold",
+                chunk.facts,
+            )
         if chunk.unit != "K" or np.isnat(chunk.time_utc).any():
             raise ArchiveError("a legacy nightly file needs temperatures, each with its time_utc")
         counts = np.nan_to_num(chunk.aux.get("n_integrations", np.ones(len(chunk))), nan=1)
@@ -97,6 +110,8 @@ def _averaged_table(block: Columns, files: Mapping[str, Reading]) -> Iterator[st
     spectrum = spectrum_of(block)
     reading = files.get(block["file_id"][0]) if "file_id" in block else None
     noted = reading.metadata if reading else {}
+    if reading and (scale := reading.options.get("dicke_scale")):
+        _log.warning("the file cannot record its scale; ingest it with --dicke-scale %g,%g", *scale)
     count = block["n_integrations"][0] if "n_integrations" in block else noted.get("n_integrations")
     tail = f" {int(count) if count and count > 0 else 1} // edges-archive"
     tail += f" {_stamp(np.datetime64(noted['time_utc']))}" if "time_utc" in noted else ""

@@ -19,9 +19,9 @@ pytestmark = pytest.mark.real_writes
 
 def test_every_view_has_its_declared_columns_with_data_or_without(tiny, tmp_path):
     for archive in (tiny, Archive(tmp_path / "empty", create=True)):
-        with archive._catalog().connect() as connection:
+        with archive._catalog().session() as session:
             for view in dictionary():
-                found = connection.sql(f'FROM "{view.name}"').columns
+                found = session.execute(f'FROM "{view.name}"').names
                 assert sorted(found) == sorted(column.name for column in view.columns), view.name
 
 
