@@ -153,12 +153,37 @@ def interpolate(freq_mhz: ArrayLike, values: ArrayLike, wanted_mhz: ArrayLike) -
     inside = covered(freq, wanted)
     between = inside & (abs(freq[nearest] - wanted) > PRINTED_MHZ)
     if between.any():
-        from scipy.interpolate import make_interp_spline
-
-        spline = make_interp_spline(freq, table, k=min(5, len(freq) - 1), axis=-1)
-        result[..., between] = spline(wanted[between])
+        result[..., between] = _quintic(freq, table, wanted[between])
     result[..., ~inside] = np.nan
     return result
+
+
+def _quintic(freq_mhz: Floats, table: NDArray[Any], wanted_mhz: Floats) -> NDArray[Any]:
+    """Return the quintic spline through a table, at other frequencies."""
+    if not _is_fine(freq_mhz, table):
+        from scipy.interpolate import make_interp_spline
+
+        degree = min(5, len(freq_mhz) - 1)
+        return make_interp_spline(freq_mhz, table, k=degree, axis=-1)(wanted_mhz)
+    # On a fine table the polynomial through the six nearest points is the same, to rounding. That
+    # spares importing scipy, which would be a third of a short run's start-up.
+    position = (wanted_mhz - freq_mhz[0]) * ((len(freq_mhz) - 1) / (freq_mhz[-1] - freq_mhz[0]))
+    first = (np.floor(position).astype(int) - 2).clip(0, len(freq_mhz) - 6)
+    offset = position - first
+    result = table[..., first]
+    differences, factor = table, np.ones(len(offset))
+    for order in range(1, 6):  # Newton's forward differences
+        differences = np.diff(differences)
+        factor = factor * (offset - order + 1) / order
+        result = result + factor * differences[..., first]
+    return result
+
+
+def _is_fine(freq_mhz: Floats, table: NDArray[Any]) -> bool:
+    """Say whether a table is evenly spaced, and so smooth that its sixth differences vanish."""
+    if len(freq_mhz) < 7 or np.ptp(np.diff(freq_mhz)) > 1e-12:
+        return False
+    return bool((abs(np.diff(table, 6)).max(axis=-1) <= 1e-11 * abs(table).max(axis=-1)).all())
 
 
 def covered(freq_mhz: Floats, wanted_mhz: Floats) -> Bools:

@@ -188,3 +188,13 @@ def test_a_corrected_log_gives_the_corrected_answer_and_a_rival_is_refused(lab_f
     archive.ingest(lab_folder, workers=1)
     with pytest.raises(ArchiveError, match="give hot_load different temperatures"):
         solve(archive)
+
+
+@pytest.mark.parametrize("points", [2001, 40])
+def test_interpolation_is_the_quintic_spline_on_fine_and_coarse_tables(points):
+    from scipy.interpolate import make_interp_spline
+
+    freq_mhz, wanted_mhz = np.linspace(50, 100, points), np.linspace(49.99, 100.01, 777)
+    curves = 0.2 * np.exp(-2j * np.pi * np.outer([0.027, 0.01], freq_mhz))
+    expected = make_interp_spline(freq_mhz, curves, k=5, axis=-1)(wanted_mhz)
+    assert abs(networks.interpolate(freq_mhz, curves, wanted_mhz) - expected).max() < 1e-13
