@@ -284,7 +284,9 @@ class SiderealTimes:
             first = (spectra.aux["lst_bin_hours"][row] - width / 2) % 24
             cycles = cycles.select(LstBins(width, first, first).index(cycles.lst_hours) == 0)
         elif self.is_legacy and self.rule == "grid":
-            return legacy_lst_grid(cycles.aux.get("time_noise_utc", cycles.time_utc))
+            # A file with a single load has no time for the noise source.
+            last_utc = cycles.aux.get("time_noise_utc", cycles.time_utc)
+            return legacy_lst_grid(np.where(np.isnat(last_utc), cycles.time_utc, last_utc))
         hours = cycles.lst_hours
         if self.is_legacy:
             hours = legacy_lst_hours(cycles.time_utc)
