@@ -27,13 +27,12 @@ _PARAMETERS = {
     "width_mhz": ("width (MHz)", 2),
 }
 _QUERIES = {
+    "Which night was dropped, and why?": (
+        "SELECT night, kept, reason, rms_k FROM run_nights WHERE run = 'b18' ORDER BY night"
+    ),
     "What did each filter remove?": (
         "SELECT filter, count(*) FILTER (flagged) AS removed FROM integration_flags "
         "WHERE run = 'b18' GROUP BY filter ORDER BY filter"
-    ),
-    "Which night was dropped, and by how much did it miss the 0.17 K cut?": (
-        "SELECT night, statistic AS rms_k, flagged FROM night_flags "
-        "WHERE run = 'b18' ORDER BY night"
     ),
     "Where was RFI flagged?": (
         "SELECT floor(freq_mhz) AS mhz, count(*) AS flags FROM channel_flags "
@@ -103,6 +102,8 @@ class Demo:
                 f"  {command} lineage {archive} {_RUN}",
                 "  # What is the result without the beam correction?",
                 f"  {command} run {archive} {latest} --name no-beam --skip beam",
+                "  # Look through the nights and runs in a browser (needs the extra 'web').",
+                f"  {command} serve {archive}",
             ]
         )
 

@@ -53,9 +53,11 @@ def test_the_demo_warns_of_nothing_in_an_oddly_named_folder(demo):
 
 
 def test_its_suggestions_work_when_pasted(demo):
-    commands = [line for line in demo[1].stdout.splitlines() if "edges-archive " in line]
+    *commands, last = [line for line in demo[1].stdout.splitlines() if "edges-archive " in line]
+    assert " serve " in last
+    assert demo[1].stdout.endswith(f"{last}\n")
     outputs = [subprocess.check_output(line, shell=True, text=True) for line in commands]
-    expected = ("orbcomm", "2020-12-05", "96", "2020_336_00.acq", "no-beam@1")
+    expected = ("2020-12-05", "orbcomm", "96", "2020_336_00.acq", "no-beam@1")
     assert [word in output for word, output in zip(expected, outputs, strict=True)] == [True] * 5
 
 
