@@ -32,6 +32,8 @@ class Copies:
     ours_is_better: bool
     # Whether the worse copy has flags that the better one lacks.
     loses_flags: bool
+    # Whether the better copy has only part of the other's band.
+    loses_channels: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class _CycleSample:
 @dataclass(frozen=True)
 class _FileSample:
     cycles: list[_CycleSample]
+    n_channels: int
     flagged_share: float
 
 
@@ -70,15 +73,24 @@ def compare_copies(root: Path, ours: Reading, theirs: Reading) -> Copies:
         else:
             lost = our_cycle.flag_bits & ~their_cycle.flag_bits
         loses_flags |= bool(lost.any())
-    return Copies(our_mask, their_mask, ours_is_better, loses_flags)
+    n_unused_channels = len(our_freq) - len(our_channels)
+    if ours_is_better:
+        n_unused_channels = len(their_freq) - len(their_channels)
+    return Copies(
+        ours=our_mask,
+        theirs=their_mask,
+        ours_is_better=ours_is_better,
+        loses_flags=loses_flags,
+        loses_channels=bool(our_mask.any()) and n_unused_channels > 0,
+    )
 
 
-def _rank(reading: Reading, sample: _FileSample) -> tuple[float, bool, str]:
-    """Order copies: by their flags, then raw files first. Equal ones stay as they came."""
+def _rank(reading: Reading, sample: _FileSample) -> tuple[float, bool, int, str]:
+    """Rank a copy: by its flags, then raw files, then wide ones. In a tie the first stays."""
     tie_break = ""
     if sample.flagged_share:
         tie_break = reading.file_id
-    return sample.flagged_share, reading.reader == "acq", tie_break
+    return sample.flagged_share, reading.reader == "acq", sample.n_channels, tie_break
 
 
 def _spectra(root: Path, reading: Reading) -> Iterator[Spectra]:
@@ -118,7 +130,7 @@ def _sample(root: Path, reading: Reading, n_channels: int, shared: NDArray[np.in
             cycles.append(
                 _CycleSample(int(number), chunk.time_utc[row], polarisation, q[row], flag_bits[row])
             )
-    return _FileSample(cycles, n_flagged / n_values)
+    return _FileSample(cycles, n_channels, n_flagged / n_values)
 
 
 def _flags_of(chunk: Spectra) -> NDArray[np.bool_]:

@@ -1,6 +1,7 @@
 """Choosing a file's reader and options, running the reader, and saying what came of it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from edges_archive.ingest._engine.store_file import StoredFile as StoredFile
 from edges_archive.ingest._formats import READERS
 from edges_archive.ingest._reader import Reader, ReadOptions, Source
 from edges_archive.ingest._sites import parse_site
+from edges_archive.store._files import ORIGINALS, read_table
 from edges_archive.store._journal import Blob, Reading, Role
 from edges_archive.store._quicklook import QUICKLOOK
 from edges_archive.store._support import BadFileError, one_line
@@ -98,7 +100,7 @@ def has_wrong_site(old: Reading, options: ReadOptions) -> bool:
     return cycles.site_in_header(old.metadata.get("header", {})) not in (None, cycles.site_of(old))
 
 
-def gives_nothing_new(old: Reading, new: Reading) -> bool:
+def gives_nothing_new(root: Path, old: Reading, new: Reading) -> bool:
     """Say whether to keep an old reading, so that no result is computed again for nothing."""
     if old.reading_id == new.reading_id:
         return True
@@ -107,7 +109,8 @@ def gives_nothing_new(old: Reading, new: Reading) -> bool:
         is_built_in
         and (old.kind, old.reader, old.options) == (new.kind, new.reader, new.options)
         and old.metadata == new.metadata
-        and _data_blobs(old) == _data_blobs(new)
+        and len(_data_blobs(old)) == len(_data_blobs(new))
+        and all(map(functools.partial(_hold_the_same, root), _data_blobs(old), _data_blobs(new)))
     )
 
 
@@ -177,6 +180,19 @@ def _role(source: Source, reading: Reading) -> Role:
 
 def _data_blobs(reading: Reading) -> list[Blob]:
     return [blob for blob in reading.blobs if blob.table not in ("problems", QUICKLOOK)]
+
+
+def _hold_the_same(root: Path, old: Blob, new: Blob) -> bool:
+    """Compare tables by value, since adding or describing a column changes their bytes too."""
+    if old == new:
+        return True
+    if old.table != new.table or old.table == ORIGINALS:
+        return False
+    before = read_table(root, old)
+    after = read_table(root, new)
+    added = [name for name in after.column_names if name not in before.column_names]
+    are_empty = all(after[name].null_count == after.num_rows for name in added)
+    return are_empty and before.equals(after.drop_columns(added))
 
 
 def _reader_failed(source: Source, reader: str, error: Exception) -> BadFileError:

@@ -32,6 +32,8 @@ class Overlaps:
     clashes: dict[str, int] = field(default_factory=dict)
     # The copies whose flags differ from its own in such a way that some are not used.
     unused_flags: list[str] = field(default_factory=list)
+    # The copies of which the one that counts has the narrower band.
+    unused_channels: list[str] = field(default_factory=list)
     # How many of its cycles no other file holds.
     n_new: int = 0
 
@@ -78,6 +80,8 @@ def find_overlaps(
                 overlaps.taken_over[other.file_id] = _repeat(reading.file_id, theirs)
             if copies.loses_flags:
                 overlaps.unused_flags.append(other.file_id)
+            if copies.loses_channels:
+                overlaps.unused_channels.append(other.file_id)
         if is_copy.any() and not takes_over:
             overlaps.repeats.append(_repeat(other.file_id, is_copy))
         is_held |= is_copy

@@ -135,8 +135,8 @@ def warn_of_overlaps(label: str, overlaps: Overlaps, path_of: Callable[[str], st
         )
     for file_id, repeat in overlaps.taken_over.items():
         _log.warning(
-            "%s: %d cycles repeat those of %s; each counts once, from this file, which has more "
-            "flags or is the raw one",
+            "%s: %d cycles repeat those of %s; each counts once, from this file "
+            "(of two copies, the flagged one is used, or else the raw or the wider one)",
             label,
             count_repeated([repeat]),
             path_of(file_id),
@@ -145,6 +145,13 @@ def warn_of_overlaps(label: str, overlaps: Overlaps, path_of: Callable[[str], st
         _log.warning(
             "%s and %s are copies that each have flags which the other lacks; only those of the "
             "one with more flags are used, so merge them, or retract the unwanted copy",
+            label,
+            path_of(file_id),
+        )
+    for file_id in overlaps.unused_channels:
+        _log.warning(
+            "%s and %s are copies, and the one with more flags, which is used, has only part of "
+            "the band; retract it to use the other's channels",
             label,
             path_of(file_id),
         )

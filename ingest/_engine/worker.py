@@ -202,7 +202,7 @@ def _ingest_again(
     if is_intact and has_same_reader and not read_file.needs_reading(old, source.options):
         return read_file.known_outcome(found, source, old)
     stored = _read(context, read_file.as_read_before(source, old), reader, old.sha256)
-    if is_intact and read_file.gives_nothing_new(old, stored.reading):
+    if is_intact and read_file.gives_nothing_new(context.root, old, stored.reading):
         return read_file.known_outcome(found, source, old)
     return read_file.read_outcome(found, source, stored, old.chosen_options)
 

@@ -39,6 +39,7 @@ FORMS = {
     "flagged otherwise": converted(flagged=[9]),
     "q": converted(unit="q"),
     "cropped": converted(range(1, 3), unit="K", channels=slice(16, 32)),
+    "cropped and flagged": converted(flagged=[1], channels=slice(16, 32)),
     "other values": converted(seed=1),
 }
 
@@ -87,3 +88,10 @@ def test_flags_that_cannot_be_kept_are_warned_of(ingest, caplog, step):
 def test_other_values_at_the_same_times_are_no_copy(ingest, caplog):
     assert rows(ingest("raw.acq", "other values"), COUNTED) == [("other values", 4), ("raw.acq", 4)]
     assert "but other values" in caplog.text
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_channels_that_a_flagged_copy_lacks_are_warned_of(ingest, caplog, step):
+    archive = ingest(*["cropped and flagged", "raw.acq"][::step])
+    assert rows(archive, COUNTED) == [("cropped and flagged", 4)]
+    assert "has only part of the band" in caplog.text

@@ -5,11 +5,13 @@ import hashlib
 import os
 
 import pytest
+from msgspec.structs import replace
 
 from edges_archive import ArchiveError
 from edges_archive.ingest import _acq
 from edges_archive.ingest._engine import commit, driver, store_file, worker
 from edges_archive.store._files import disk as _disk
+from edges_archive.store._files import read_table, write_table
 from edges_archive.store._journal.entries import Omission, Retraction
 from tests.ingest.ingest_support import (
     acq,
@@ -305,3 +307,15 @@ def test_progress_rises_to_the_bytes_found(archive, disk):
     size = len(acq(range(3))) + len(sweep())
     assert seen == sorted(seen)
     assert (seen[0], seen[-1]) == ((0, size), (size, size))
+
+
+def test_a_newer_reader_that_gives_the_same_values_changes_nothing(archive, disk):
+    archive.ingest(disk / "S11")
+    (reading,) = archive._store.state().files.values()
+    table, original = reading.blobs
+    undescribed = read_table(archive.path, table).replace_schema_metadata({})
+    blobs = [write_table(archive.path, table.table, undescribed), original]
+    older = replace(reading, reading_id="0" * 16, reader_version="0", blobs=blobs)
+    archive._store.commit("ingest", [older])
+    assert archive.ingest(disk / "S11").unchanged
+    assert list(archive._store.state().files.values()) == [older]
