@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cores, days, nights
+from benchmarks import commands, cores, days, history, nights
 from benchmarks.figures import table
 from benchmarks.setting import PEER, Setting
 
@@ -21,6 +21,8 @@ SECTIONS = {
     "cores": cores.measure,
     "queries": nights.measure_queries,
     "growth": nights.measure_growth,
+    "studies": history.measure_studies,
+    "decade": history.measure_decade,
 }
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
 
