@@ -16,7 +16,7 @@ from edges_archive.analysis.pipeline import _curation, _execution, _results, _st
 from edges_archive.ingest import _engine
 from edges_archive.release import _bundle, _export, _report, _zenodo
 from edges_archive.store import Store, _maintenance
-from edges_archive.store._support import ArchiveError, RecipeError, SelectionError
+from edges_archive.store._support import ArchiveError, SelectionError
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -673,6 +673,10 @@ class Archive:
         """
         state = self._store.state()
         found = state.find_run(run)
+        if _studies.is_study(found):
+            return _studies.reproduce_study(
+                self._store.root, state, found, tolerance, workers=workers, progress=progress
+            )
         return _results.reproduce_run(
             self._store.root, state, found, tolerance, workers=workers, progress=progress
         )
@@ -744,17 +748,11 @@ class Archive:
         Study
             A row for each part. It is stored as a run too.
         """
-        if (by is not None) + leave_one_out + (bootstrap is not None) != 1:
-            raise RecipeError("a jackknife needs one of by, leave_one_out and bootstrap")
         with self._writing():
             parent = self._stored_run(run)
-            if by is not None:
-                with catalog.Selector(self._catalog, parent.state) as selector:
-                    design = _studies.split(parent, selector, by)
-            elif bootstrap is not None:
-                design = _studies.bootstrap(parent, bootstrap, seed)
-            else:
-                design = _studies.leave_one_out(parent)
+            design = _studies.jackknife(
+                parent, by=by, leave_one_out=leave_one_out, bootstrap=bootstrap, seed=seed
+            )
             return _studies.run_study(
                 self._store, parent, design, name, workers=workers, progress=progress
             )
@@ -832,6 +830,57 @@ class Archive:
             design = _studies.injection(parent, stages, settings or {})
             return _studies.run_study(
                 self._store, parent, design, name, workers=workers, progress=progress
+            )
+
+    def bias(
+        self,
+        run: str,
+        *,
+        draws: int = 60,
+        seed: int = 0,
+        settings: Mapping[str, object] | None = None,
+        max_rms_k: float = 0.5,
+        name: str | None = None,
+        progress: Progress | None = None,
+    ) -> Study:
+        """Measure how a run's cuts on nights bias the fitted depth.
+
+        Mock nights are made from the run's own residuals around a known dip, and are fitted with
+        all the cuts, with each alone, and with none.
+
+        Parameters
+        ----------
+        run : str
+            A run's name, or ``name@version``.
+        draws : int
+            How many sets of mock nights to draw.
+        seed : int
+            The seed of those draws.
+        settings : mapping, optional
+            The known dip, as for the step ``inject``. By default it has the shape that the run
+            found, and an ``amplitude_k`` of 0.6.
+        max_rms_k : float
+            Only the nights whose residuals have a lower RMS, in K, are imitated.
+        name : str, optional
+            The study's name.
+        progress : callable, optional
+            Called as ``progress(what, done, total)``.
+
+        Returns
+        -------
+        Study
+            The mean fit for each choice of cuts. It is stored as a run too.
+        """
+        with self._writing():
+            return _studies.measure_bias(
+                self._store,
+                self._stored_run(run),
+                draws=draws,
+                seed=seed,
+                max_rms_k=max_rms_k,
+                signal=settings or {},
+                name=name,
+                progress=progress,
             )
 
     def diff(self, first: str, second: str) -> RunDiff:
