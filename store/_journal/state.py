@@ -114,6 +114,7 @@ class State:
         self._commits: list[Commit] = []
         self._results = Results(checkpoint)
         self._loaded_inputs: Inputs | None = None
+        self._input_blobs: dict[str, list[InputBlob]] | None = None
 
         self.steps: Mapping[str, StepRecord] = _OnDemand(
             lambda key: self._results.step(key), lambda: self._everything().steps
@@ -136,6 +137,7 @@ class State:
         with ADVANCING:
             for entry in record.entries:
                 self._apply(entry, commit)
+            self._input_blobs = None
             self._records.append(record)
             self._commits.append(commit)
             needed = max(record.format_version, format_needed(record.entries))
@@ -219,12 +221,16 @@ class State:
 
     def input_blobs(self, table: str) -> Sequence[InputBlob]:
         """Return the stored files of one table that belong to current raw files, by file id."""
-        return [
-            InputBlob(file_id, reading.kind, blob)
-            for file_id, reading in sorted(self.files.items())
-            for blob in reading.blobs
-            if blob.table == table and blob.path not in self.omitted
-        ]
+        with ADVANCING:
+            if self._input_blobs is None:
+                by_table: dict[str, list[InputBlob]] = {}
+                for file_id, reading in sorted(self.files.items()):
+                    for blob in reading.blobs:
+                        if blob.path not in self.omitted:
+                            found = InputBlob(file_id, reading.kind, blob)
+                            by_table.setdefault(blob.table, []).append(found)
+                self._input_blobs = by_table
+            return tuple(self._input_blobs.get(table, ()))
 
     # Flags and assignments
 

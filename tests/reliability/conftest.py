@@ -20,7 +20,13 @@ _tried, _survived = Counter(), Counter()
 
 
 @pytest.fixture
-def sweep():
+def lenient_catalog(monkeypatch):
+    """Let a failed refresh of the catalog be a warning, as it is outside the tests."""
+    monkeypatch.delenv("EDGES_ARCHIVE_STRICT_CATALOG", raising=False)
+
+
+@pytest.fixture
+def sweep(lenient_catalog):
     """Return a function that puts faults, or a sample of ``few`` of them, through a check."""
 
     def try_each(title, faults, check, few):

@@ -183,6 +183,7 @@ def test_a_worker_that_dies_while_handing_over_a_large_result_hangs_nothing():
         list(run_tasks(large, [True] * 40, workers=2))
 
 
+@pytest.mark.usefixtures("lenient_catalog")
 def test_a_real_write_limit_is_one_line_and_leaves_the_archive(tiny, tmp_path):
     def limited(size):
         # Bytecode and coverage files would be cut short too.

@@ -152,6 +152,7 @@ def test_sql_cannot_change_the_archive(tiny):
     assert value(tiny, "SELECT count(*) FROM files") == 4
 
 
+@pytest.mark.usefixtures("lenient_catalog")
 def test_a_catalog_that_is_behind_is_no_damage_and_a_changed_one_is(tiny, monkeypatch, caplog):
     Store(tiny.path).commit("test", pair("unseen"))
     assert tiny.verify().ok
