@@ -19,8 +19,10 @@ from edges_archive.store import Store, _maintenance
 from edges_archive.store._support import ArchiveError, SelectionError
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pyarrow as pa
     import sqlalchemy as sa
+    from astropy.table import QTable
 
     from edges_archive._demo import Demo
     from edges_archive.analysis import Spectra
@@ -214,26 +216,101 @@ class Archive:
 
     # Asking questions
 
-    def sql(self, query: str) -> pa.Table:
+    def sql(
+        self,
+        query: str,
+        parameters: Sequence[object] | Mapping[str, object] | None = None,
+        *,
+        tables: Mapping[str, object] | None = None,
+    ) -> pa.Table:
         """Run one SQL statement that only reads.
 
         Parameters
         ----------
         query : str
             DuckDB SQL over the archive's views.
+        parameters : sequence or mapping, optional
+            Values for each ``?``, or for each ``$name``. A quantity is converted to the unit that
+            its name ends in, such as ``$low_mhz``.
+        tables : mapping of str to table, optional
+            Your own DataFrames, Arrow tables, astropy tables or dicts of columns, under the names
+            that the query gives them.
 
         Returns
         -------
         pyarrow.Table
-            The rows.
+            The rows. Each field's metadata has its ``unit`` and ``meaning``.
+
+        Raises
+        ------
+        QueryError
+            If the statement is wrong, or would write.
+        DamageError
+            If a stored file that it needs is missing or damaged.
+        """
+        return catalog.sql_to_arrow(self._catalog(), query, parameters, tables)
+
+    def sql_astropy(
+        self,
+        query: str,
+        parameters: Sequence[object] | Mapping[str, object] | None = None,
+        *,
+        tables: Mapping[str, object] | None = None,
+    ) -> QTable:
+        """Run a query as `sql` does, and return an astropy table with units and descriptions.
+
+        Parameters
+        ----------
+        query : str
+            DuckDB SQL over the archive's views.
+        parameters : sequence or mapping, optional
+            Values for each ``?``, or for each ``$name``.
+        tables : mapping of str to table, optional
+            Your own tables, under the names that the query gives them.
+
+        Returns
+        -------
+        astropy.table.QTable
+            Times are ``Time`` in UTC, and dates are ISO text. A column of your own gets the unit
+            that its name ends in. A null is NaN among floats, and is masked elsewhere.
 
         Raises
         ------
         QueryError
             If the statement is wrong, or would write.
         """
-        with self._catalog().query(query) as result:
-            return result.to_arrow_table()
+        return catalog.to_qtable(self.sql(query, parameters, tables=tables))
+
+    def sql_pandas(
+        self,
+        query: str,
+        parameters: Sequence[object] | Mapping[str, object] | None = None,
+        *,
+        tables: Mapping[str, object] | None = None,
+    ) -> pd.DataFrame:
+        """Run a query as `sql` does, and return a DataFrame. It needs pandas.
+
+        Parameters
+        ----------
+        query : str
+            DuckDB SQL over the archive's views.
+        parameters : sequence or mapping, optional
+            Values for each ``?``, or for each ``$name``.
+        tables : mapping of str to table, optional
+            Your own tables, under the names that the query gives them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Dates and times are ``datetime64`` in UTC, so they compare with strings.
+            ``attrs["units"]`` gives the columns' units.
+
+        Raises
+        ------
+        QueryError
+            If the statement is wrong, or would write.
+        """
+        return catalog.to_pandas(self.sql(query, parameters, tables=tables))
 
     def engine(self) -> sa.Engine:
         """Return a read-only SQLAlchemy engine over the archive's views.
@@ -942,7 +1019,7 @@ class Archive:
         self,
         run: str | None = None,
         *,
-        format: Literal["original", "csv", "fits", "gsh5", "legacy"],
+        format: Literal["original", "csv", "ecsv", "fits", "votable", "gsh5", "legacy"],
         out: PathLike,
         view: str | None = None,
         query: str | None = None,
@@ -980,7 +1057,7 @@ class Archive:
         if band_mhz is not None:
             low, high = (float(_basics.plain(edge, "MHz")) for edge in band_mhz)
             band_mhz = low, high
-        request = _export.Request(format, run, view, query, where, band_mhz)
+        request = _export.ExportRequest(format, run, view, query, where, band_mhz)
         exporter = _export.Exporter(self._catalog(), self._store.state(), request, progress)
         return exporter.write(Path(out))
 

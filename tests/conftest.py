@@ -9,6 +9,9 @@ import pytest
 
 from tests.support import SHARED
 
+# For users a catalog that cannot be refreshed is a warning, which a test would pass over.
+os.environ["EDGES_ARCHIVE_STRICT_CATALOG"] = "1"
+
 
 @pytest.fixture(scope="module", autouse=True)
 def _spared_writes(request):

@@ -14,7 +14,7 @@ from edges_archive import Archive
 from tests.support import COMMAND, cli, cli_rows, rows, value
 
 
-def test_lineage_and_caching_on_the_b18_recipe(data, synthetic_days, tmp_path):
+def test_lineage_and_caching_on_the_b18_recipe(data, synthetic_days, tmp_path, monkeypatch):
     *first, last = sorted(synthetic_days.glob("*.acq"))
     inputs = [*first, *(data / "b18" / "lab").iterdir(), *(data / "b18" / "antenna").iterdir()]
     path = tmp_path / "archive"
@@ -33,6 +33,7 @@ def test_lineage_and_caching_on_the_b18_recipe(data, synthetic_days, tmp_path):
     assert "b18@1 is unchanged: 0 products computed" in cli(*run, "night_rms.threshold=5").stdout
 
     # With the raw spectra out of reach, any read of them would fail.
+    monkeypatch.delenv("EDGES_ARCHIVE_STRICT_CATALOG")
     shutil.move(path / "tables" / "tiles", tmp_path / "hidden")
     assert "b18@2: " in cli(*run, "night_rms.threshold=6").stdout
     cli("ingest", path, last)
