@@ -94,7 +94,7 @@ def read_titled_sweep(
 def _with_unit(title: Title, unit: str) -> Title:
     if title.has("deg", "rad") or (unit == "db" and title.has("lin", "linear")):
         return title
-    return Title(title.position, f"{title.text} {unit}")
+    return Title(title.position, f"{title.text} [{unit}]")
 
 
 def _reflections(found: list[ComplexColumns]) -> list[ComplexColumns]:

@@ -96,8 +96,11 @@ def _read(source: Source) -> Parsed:
         results = imported_results(freq_mhz, joined(spectra[0].columns))
         return Parsed("legacy_spectrum", {"imported_results": results}, problems=problems.listed())
     if undated := [spectrum.line for spectrum in spectra if spectrum.time_utc is None]:
-        cause = "the spectrum has no stamp YYYY:DDD:HH:MM:SS, so its night and time are null"
-        problems.add(undated[0], cause)
+        problems.add(
+            undated[0],
+            "the spectrum has no stamp, so it is in imported_spectra but is not a night that a "
+            "recipe can select; to make it one, end each row with YYYY:DDD:HH:MM:SS",
+        )
     sizes = [len(spectrum.freq_mhz) for spectrum in spectra]
     time_utc = np.repeat(np.array([one.time_utc for one in spectra], "datetime64[us]"), sizes)
     table = {
