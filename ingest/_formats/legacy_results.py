@@ -112,7 +112,7 @@ def _is_figure_1(source: Source) -> bool:
 def _read_figure_1(source: Source) -> Parsed:
     kind = "legacy_final_spectrum"
     header = header_of(source)
-    if header is None:
+    if header is None or not header.having("tsky"):
         return _read_by_position(source, kind, list(_FIGURE_1.values()))
     titles = {
         name: only_column(source, header.having(word), word, header.line)
@@ -132,7 +132,9 @@ def _read_figure_2(source: Source) -> Parsed:
     assert header is not None
     titles: dict[str, Title] = {}
     for title in header.others:
-        name = "_".join(title.words)
+        name = ""
+        if title.has("redshift", "age"):
+            name = "_".join(title.words)
         for word, quantity in _FIGURE_2.items():
             if title.has(word) and (case := _case_of(title)):
                 name = f"{case}_{quantity}"

@@ -21,6 +21,7 @@ from edges_archive.ingest._formats._labelled import (
 )
 from edges_archive.ingest._reader import Parsed, Reader, Source
 from edges_archive.ingest._text import (
+    MHZ_PER,
     Line,
     ProblemLog,
     in_mhz,
@@ -184,7 +185,10 @@ def _spectrum(
     if rows.lines[0] != first.line:
         raise source.refuse("the row does not hold numbers", first.line)
     by_label = dict(zip(first.labels, rows.values.T, strict=True))
-    freq_mhz = in_mhz(by_label["freq"], first.unit_of("freq") or "mhz")
+    unit = first.unit_of("freq") or "mhz"
+    if unit not in MHZ_PER:
+        raise source.refuse(f"the frequency is followed by the unit {shown(unit)}", first.line)
+    freq_mhz = in_mhz(by_label["freq"], unit)
     require_increasing(source, freq_mhz, rows.lines)
     weight = by_label.get("wt", np.ones(len(freq_mhz))).copy()
     require(source, (weight >= 0) & (weight < np.inf), rows.lines, "the weight is not 0 or more")

@@ -164,7 +164,8 @@ def _header_of(lines: tuple[Line, ...]) -> TableHeader | None:
     first_row_at = next((at for at, line in enumerate(lines) if _is_row(line)), None)
     if first_row_at is None:
         return None
-    first_row = lines[first_row_at]
+    # More than one, so that a damaged first row does not hide the header.
+    first_rows = lines[first_row_at : first_row_at + 3]
     # A line of units may stand between the titles and the rows.
     units: list[str] = []
     header = None
@@ -172,7 +173,7 @@ def _header_of(lines: tuple[Line, ...]) -> TableHeader | None:
         for texts in title_splittings(line.text):
             if len(units) == len(texts):
                 texts = [f"{text} {unit}" for text, unit in zip(texts, units, strict=True)]
-            found = _header_if_it_fits(line, texts, first_row)
+            found = _header_if_it_fits(line, texts, first_rows)
             if found is None:
                 continue
             if found.frequency.name or header:
@@ -188,22 +189,23 @@ def _is_row(line: Line) -> bool:
     return count > 1 and (number(tokens[0]) is not None or not is_title(tokens))
 
 
-def _header_if_it_fits(line: Line, texts: list[str], first_row: Line) -> TableHeader | None:
-    """Return a header, if there is a title for each cell of the first row."""
+def _header_if_it_fits(
+    line: Line, texts: list[str], first_rows: Sequence[Line]
+) -> TableHeader | None:
+    """Return a header, if there is a title for each cell of one of the first rows."""
     titles = [Title(position, text) for position, text in enumerate(texts)]
     frequency = next((title for title in titles if title.is_frequency), None)
     if frequency is None or len(titles) < 2 or any(number(text) is not None for text in texts):
         return None
     if any(title.name in _PROSE_WORDS for title in titles):
         return None
-    delimiter: str | None = delimiter_of(first_row.text)
-    if len(_row_cells(first_row, delimiter, len(titles))) != len(titles):
-        delimiter = None
-    row = _row_cells(first_row, delimiter, len(titles))
-    if len(row) != len(titles) or number(row[frequency.position]) is None:
-        return None
     others = tuple(title for title in titles if title is not frequency)
-    return TableHeader(line.number, first_row.number, frequency, others, delimiter)
+    for row in first_rows:
+        for delimiter in (delimiter_of(line.text), delimiter_of(row.text), None):
+            row_cells = _row_cells(row, delimiter, len(titles))
+            if len(row_cells) == len(titles) and number(row_cells[frequency.position]) is not None:
+                return TableHeader(line.number, first_rows[0].number, frequency, others, delimiter)
+    return None
 
 
 def _row_cells(line: Line, delimiter: str | None, width: int) -> list[str]:
@@ -212,12 +214,19 @@ def _row_cells(line: Line, delimiter: str | None, width: int) -> list[str]:
         return fields(uncommented(line.text))
     text = uncommented(line.text)
     row = cells(text, delimiter)
-    if any(len(cell.split()) > 1 and number(cell.split()[0]) is not None for cell in row[:1]):
+    first_words = "".join(row[:1]).split()
+    if len(first_words) > 1 and number(first_words[0]) is not None:
         # Spaces separate the numbers, so the commas are decimal commas.
         return []
     if row and len(row) < width <= text.count(delimiter) + 1:
         row += [""] * (width - len(row))
     return row
+
+
+def _is_more_header(line: Line) -> bool:
+    """Tell a line of units or dashes below the titles from a first row that is damaged."""
+    tokens = fields(uncommented(line.text))
+    return not tokens or (is_title(tokens) and number(tokens[0]) is None)
 
 
 def _narrowed_rows(
@@ -231,7 +240,7 @@ def _narrowed_rows(
     for line in lines:
         if line.number <= header.line or not uncommented(line.text).strip(' \t"'):
             continue
-        if line.number < header.first_row_line and is_title(fields(uncommented(line.text))):
+        if line.number < header.first_row_line and _is_more_header(line):
             continue
         row = _row_cells(line, header.delimiter, header.width)
         if len(row) != header.width and header.delimiter:
@@ -245,7 +254,7 @@ def _narrowed_rows(
         wanted = [row[position].replace(",", ".") for position in positions]
         if "" in wanted:
             raise source.refuse("a cell is empty", line.number)
-        if line.number == header.first_row_line and is_title(wanted):
+        if line.number <= header.first_row_line and is_title(wanted):
             raise source.refuse(f"{shown(' '.join(wanted))} is not a row of numbers", line.number)
         # A cell that has another after it is whole, even if the line has no end.
         is_whole = line.ended or positions[-1] < header.width - 1
