@@ -17,7 +17,7 @@ _WIDEST_KERNEL = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
-class _Kernel:
+class _BinWindows:
     """Bin i weights the channels from ``start + i * factor`` on, which may lie off the band."""
 
     shape: Floats
@@ -57,7 +57,7 @@ class Binned:
     data: Floats
     nsamples: Floats
     model: Floats | None
-    _kernel: _Kernel = field(repr=False)
+    _kernel: _BinWindows = field(repr=False)
     _weights: Floats = field(repr=False)
 
     def covariance(self, sigma: ArrayLike, correlation: Sequence[float] = ()) -> Floats:
@@ -177,7 +177,7 @@ def bin_boxcar(
     """
     freq = _frequencies(freq_mhz, data, factor)
     parts = terms(data, nsamples, flagged, model, weighting)
-    kernel = _Kernel(np.ones(factor), 0, factor, len(freq) // factor)
+    kernel = _BinWindows(np.ones(factor), 0, factor, len(freq) // factor)
     mean = ratio(kernel.sum(parts.weights * parts.residuals), kernel.sum(parts.weights))
     smooth = None if parts.model is None else kernel.sum(parts.model) / factor
     counts = kernel.sum(parts.nsamples)
@@ -243,7 +243,7 @@ def bin_gaussian(
     parts = terms(data, nsamples, flagged, model, weighting)
     kept = slice(first, None, factor)
     shape = gaussian_kernel(factor, reach)
-    kernel = _Kernel(shape, first - len(shape) // 2, factor, len(freq[kept]))
+    kernel = _BinWindows(shape, first - len(shape) // 2, factor, len(freq[kept]))
     total = kernel.sum(parts.weights)
     mean = ratio(kernel.sum(parts.weights * parts.residuals), total)
     counted = parts.weights * (parts.nsamples > 0)
@@ -251,7 +251,7 @@ def bin_gaussian(
     counts = ratio(kernel.sum(counted) ** 2, variance, 0)
     counts[total <= reflag_fraction * factor * parts.weights.max(axis=-1, keepdims=True)] = 0
     if reflag_channels:
-        near = _Kernel(
+        near = _BinWindows(
             np.ones(reflag_channels), first - reflag_channels // 2, factor, kernel.n_bins
         )
         counts[near.sum(parts.nsamples) == 0] = 0
@@ -295,7 +295,7 @@ def _frequencies(freq_mhz: ArrayLike, data: ArrayLike, factor: int) -> Floats:
 
 
 def _binned(
-    freq: Floats, mean: Floats, counts: Floats, model: Any, kernel: _Kernel, weights: Floats
+    freq: Floats, mean: Floats, counts: Floats, model: Any, kernel: _BinWindows, weights: Floats
 ) -> Binned:
     values = mean if model is None else model + mean
     usable = (counts > 0) & np.isfinite(values)

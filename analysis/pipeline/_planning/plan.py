@@ -40,7 +40,6 @@ from edges_archive.store._support import (
     suggest,
 )
 
-_RESERVED = RESERVED_KEYS
 _CYCLE_ROLES = {"cycles": SELECTION, "selected_cycles": SELECT}
 _SPECTRA_AND_FLAGS = {"float_spectra", "channel_flags", "night_flags", "beam_factors"}
 # Quoted text is matched first, so that braces inside it stay as they are.
