@@ -2,6 +2,7 @@ from .arrays import read_only as read_only
 from .arrays import unbroadcast as unbroadcast
 from .dicke import scaled_ratio as scaled_ratio
 from .facts import EDGES_CORRELATION as EDGES_CORRELATION
+from .facts import FACTS_OF_GSH5_UNIT as FACTS_OF_GSH5_UNIT
 from .facts import IMPORTED_NIGHTS as IMPORTED_NIGHTS
 from .facts import LEVEL_WORDS as LEVEL_WORDS
 from .facts import RAW_CYCLES as RAW_CYCLES

@@ -148,6 +148,13 @@ RAW_CYCLES = Facts(level="power", rows="cycle", counts="samples", correlation=ED
 IMPORTED_NIGHTS = Facts(
     level="calibrated", corrections_known=False, rows="average", lst_known=False, counts="weights"
 )
+# What the data_unit of a GSH5 file says by itself.
+FACTS_OF_GSH5_UNIT = {
+    "power": RAW_CYCLES,
+    "uncalibrated": Facts(level="q"),
+    "uncalibrated_temp": Facts(level="approximate"),
+    "temperature": Facts(level="calibrated", corrections_known=False),
+}
 
 
 def facts_to_json(facts: Facts) -> str:

@@ -88,6 +88,10 @@ def test_an_added_flagging_step_goes_where_it_counts(recipe, keys, before):
         ("b18", {"receiver.from_run": "x", "receiver.load_terms": 7}, "load_terms has no effect"),
         ("b18", {"receiver.from_run": "x", "loads.bin_size": 4}, "loads: bin_size has no effect"),
         ("b18", {"receiver.across_nights": True}, "across_nights has no effect"),
+        ("b18-nightly", {"night_rms.threshold": 170}, "is it in mK"),
+        ("b18-nightly", {"a.step": "fit_model", "a.before": "fit"}, "set fit.foreground instead"),
+        ("b18-nightly", {"a.step": "fit_model", "a.after": "band"}, "night_model replaces it"),
+        ("b18-nightly", {"a.step": "average_cycles", "a.after": "band"}, "nights already"),
         ("b18", {"rfi.model.beta": -2}, "rfi: model.beta has no effect"),
         ("b18", {"rms.band_mhz": [60, 80e6]}, "give MHz, not Hz"),
     ],
@@ -131,6 +135,18 @@ def test_imported_nights_are_weighted_by_their_cycles(nights):
         settings = {"average_nights.weighting": weighting, "fit.method": "optimum"}
         nights.run("b18-nightly", name=name, settings=settings, workers=1)
         assert depth_k(nights, name) == pytest.approx(expected, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("key", "weighting", "message"),
+    [
+        ("average_nights", "uniform", "uses flagged channels too"),
+        ("night_rms", "flagged_samples", "weighting has no effect"),
+    ],
+)
+def test_a_weighting_that_undoes_flags_or_changes_nothing_warns(nights, key, weighting, message):
+    summary = nights.run("b18-nightly", name=key, settings={f"{key}.weighting": weighting})
+    assert [warning for warning in summary.warnings if message in warning]
 
 
 @pytest.mark.parametrize(("after", "column"), [("fit", "error_k"), ("night_rfi", "scatter_k")])

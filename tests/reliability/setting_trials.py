@@ -56,6 +56,12 @@ VALUES = {
     "foreground": [_POLY],
     "fit.centre_mhz": [75.0],
     "source": ["Tau A", "Vir A"],
+    "fit.amplitude_k": [0.3],
+    "fit.phase_deg": [30.0],
+    "coefficients": [{"b1": 0.0}],
+    "scale_of_k": [0.5],
+    "foreground_prior_k": [10.0],
+    "store_within_s": [1.0],
     "name": ["another"],
     "rivals": [[{"signal": "none"}]],
     "noise_k": [0.5],
@@ -78,7 +84,18 @@ STARTS = {
     "waterfall_rfi": {"threshold": 2.0},
 }
 # The other settings without which one has no effect. Given alone, it must warn or be refused.
+_POSTERIOR = {"method": "posterior", "centre_mhz": 78.0, "width_mhz": 19.0, "live_points": 50}
 COMPANIONS = {
+    "fit.phase_deg": {"signal": "sinusoid"},
+    "fit.period_mhz": {"signal": "sinusoid"},
+    "fit.index": {"signal": "damped_sinusoid", "period_mhz": 12.0},
+    "fit.quality": {"signal": "resonance", "centre_mhz": 78.0},
+    "fit.amplitude_prior_k": _POSTERIOR,
+    "fit.foreground_prior_k": _POSTERIOR,
+    "fit.live_points": _POSTERIOR,
+    "fit.seed": _POSTERIOR,
+    "inject.index": {"signal": "damped_sinusoid"},
+    "inject.quality": {"signal": "resonance"},
     "sky_position.source": {"ra_deg": None, "dec_deg": None},
     "temperatures.assume_missing": {"hot_k": "measured"},
     "temperatures.sensor": {"ambient_k": "measured", "window": "all"},

@@ -37,6 +37,8 @@ CALIBRATED = (
     [balun_loss]
     """
 )
+# These choose inputs for other steps, and have no numbers of their own.
+WITHOUT_PRODUCTS = {"nearest_calibration"}
 RECIPES = {
     "lab": """include = "b18-raw-receiver"
         [reach]
@@ -61,6 +63,16 @@ RECIPES = {
         [again]
         step = "calibrate"
         [restore_beam]""",
+    "by_hand": _FEW_CYCLES + "[manual_flags]\n[average_cycles]",
+    "night_noise": _FEW_CYCLES
+    + """[average_cycles]
+        band_mhz = [50.0, 100.0]
+        [fit_model]
+        [average_nights]
+        [fit]
+        noise = "nights"
+        method = "optimum"
+        """,
     "binned": _FEW_CYCLES + "[bin_lst]\nwidth_hours = 6.0\n[bin_boxcar]",
     "gathered": _FEW_CYCLES + "[gather]\nband_mhz = [70.0, 80.0]",
 }
@@ -121,6 +133,8 @@ def archive_of_inputs(folder):
     archive = Archive(folder / "archive", create=True)
     done = archive.ingest(raw, workers=1)
     assert not done.refused and not done.skipped, done  # noqa: PT018
+    archive.flag(reason="a night", nights=["2016-09-02"], by="test")
+    archive.flag(reason="a band", band_mhz=(70, 72), by="test")
     return archive
 
 

@@ -14,6 +14,7 @@ import pytest
 from edges_archive import Spectra
 from edges_archive.analysis.pipeline import steps
 from edges_archive.analysis.pipeline._definition import Step, canonical, collecting_warnings
+from edges_archive.analysis.pipeline._planning import SelectedNight
 from tests.reliability import step_numbers
 from tests.reliability.setting_trials import (
     COMPANIONS,
@@ -35,7 +36,16 @@ class Call:
 
 
 @pytest.fixture(scope="module")
-def calls(tmp_path_factory):
+def archive(tmp_path_factory):
+    archive = step_numbers.archive_of_inputs(tmp_path_factory.mktemp("settings"))
+    raw = archive.path.with_name("raw")
+    write_thermistor_log(raw)
+    assert not archive.ingest(raw, workers=1).refused
+    return archive
+
+
+@pytest.fixture(scope="module")
+def calls(archive):
     """A call of each step for each way that the recipes use it."""
     caught, call = {}, Step._call
 
@@ -47,10 +57,6 @@ def calls(tmp_path_factory):
         caught.setdefault(step.name, {}).setdefault(use, Call(inputs, plain))
         return call(step, inputs, settings)
 
-    archive = step_numbers.archive_of_inputs(tmp_path_factory.mktemp("settings"))
-    raw = archive.path.with_name("raw")
-    write_thermistor_log(raw)
-    assert not archive.ingest(raw, workers=1).refused
     with (
         mock.patch.object(Step, "_call", catching),
         mock.patch.dict(step_numbers.RECIPES, MORE_RECIPES),
@@ -155,7 +161,7 @@ def fault_of(key, trials):
     return f"{key} never takes effect"
 
 
-@pytest.mark.parametrize("name", steps.__all__)
+@pytest.mark.parametrize("name", sorted(set(steps.__all__) - step_numbers.WITHOUT_PRODUCTS))
 def test_every_setting_takes_effect_or_says_that_it_does_not(calls, name):
     step = getattr(steps, name)
     if not step.settings:
@@ -164,6 +170,19 @@ def test_every_setting_takes_effect_or_says_that_it_does_not(calls, name):
     trials = [Trial(step, call) for call in calls[name].values()]
     faults = [fault for key in step.settings if (fault := fault_of(key, trials))]
     assert not faults, f"{name}: " + "; ".join(faults)
+
+
+def test_every_setting_of_the_choice_of_calibrations_takes_effect(archive):
+    step = steps.nearest_calibration
+    night = SelectedNight("2022-11-17", np.datetime64("2022-11-17T12:00"), "edges3")
+    spectra, sweeps, _ = (archive.files(spec.default) for spec in step.inputs[1:])
+
+    def chosen(**settings):
+        return step.function([night], spectra, sweeps, None, **step.checked(settings)).choices
+
+    values = {"max_days": 0.5, "max_antenna_days": 0.5, "measured": ["hot_load"]}
+    assert values.keys() == step.settings.keys()
+    assert [key for key, value in values.items() if chosen(**{key: value}) == chosen()] == []
 
 
 def test_a_setting_that_is_never_used_is_noticed():

@@ -1,16 +1,13 @@
 """What the spectra of an ingested file are."""
 
 from edges_archive.analysis import Facts
-from edges_archive.analysis._basics import IMPORTED_NIGHTS, RAW_CYCLES, facts_from_json
+from edges_archive.analysis._basics import (
+    FACTS_OF_GSH5_UNIT,
+    IMPORTED_NIGHTS,
+    RAW_CYCLES,
+    facts_from_json,
+)
 from edges_archive.store._journal import Reading
-
-# What the data_unit of a GSH5 file says, where its reader recorded nothing more.
-_GSH5_FACTS = {
-    "power": RAW_CYCLES,
-    "uncalibrated": Facts(level="q"),
-    "uncalibrated_temp": Facts(level="approximate"),
-    "temperature": Facts(level="calibrated", corrections_known=False),
-}
 
 
 def facts_of_reading(reading: Reading) -> Facts:
@@ -21,7 +18,7 @@ def facts_of_reading(reading: Reading) -> Facts:
     elif "imported_spectra" in tables:
         facts = IMPORTED_NIGHTS
     elif "float_spectra" in tables:
-        facts = _GSH5_FACTS.get(reading.metadata.get("data_unit", ""), Facts())
+        facts = FACTS_OF_GSH5_UNIT.get(reading.metadata.get("data_unit", ""), Facts())
     else:
         facts = RAW_CYCLES
     return with_dicke_scale(facts, reading)

@@ -1,6 +1,7 @@
 """Finding the parts of a recipe that can have no effect, and a place for a step that has none."""
 
 import copy
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -70,6 +71,22 @@ def late_steps(recipe: Recipe) -> dict[str, PlanWarning]:
             late.name,
             f"it comes after the recipe's results, and changes none of them; move it up{example}",
         )
+    return warnings
+
+
+def unused_models(recipe: Recipe) -> list[PlanWarning]:
+    """Warn of a model that is replaced, or that only a fit follows, before anything uses it."""
+    warnings = []
+    steps = _spectrum_steps(recipe)
+    for one, following in itertools.pairwise(steps):
+        if one.step.name != "fit_model" or one.views:
+            continue
+        if following.step.name == "fit_model":
+            message = f"its model has no effect, since {following.name} replaces it; skip one"
+            warnings.append(PlanWarning(one.name, message))
+        elif following is steps[-1] and following.step.name == "fit":
+            message = f"its model has no effect on the fit; set {following.name}.foreground instead"
+            warnings.append(PlanWarning(one.name, message))
     return warnings
 
 

@@ -28,6 +28,7 @@ from edges_archive.analysis.pipeline._planning.effects import (
     PlanWarning,
     late_steps,
     placed,
+    unused_models,
     unused_overrides,
 )
 from edges_archive.catalog import SPECTRUM_VIEWS, literal
@@ -120,7 +121,8 @@ def make_plan(recipe: Recipe, versions: Mapping[str, str] | None = None) -> Plan
             plan.if_no_tables.append(late[node.name])
         elif node.name in late:
             plan.warnings.append(late[node.name])
-    plan.warnings += [*moves, *_unused_providers(plan), *unused_overrides(recipe, _left_out(plan))]
+    plan.warnings += [*moves, *_unused_providers(plan), *unused_models(recipe)]
+    plan.warnings += unused_overrides(recipe, _left_out(plan))
     return plan
 
 

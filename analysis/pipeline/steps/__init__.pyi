@@ -56,6 +56,7 @@ from ._flagging.spectral import spike as spike
 from ._flagging.weather import weather as weather
 from ._lab.edges3_sweeps import edges3_sweeps as edges3_sweeps
 from ._lab.loads import loads as loads
+from ._lab.nearest import nearest_calibration as nearest_calibration
 from ._lab.sweeps import edges2_sweeps as edges2_sweeps
 from ._lab.sweeps import swept_cable as swept_cable
 from ._lab.sweeps import table_cable as table_cable
@@ -63,6 +64,7 @@ from ._lab.sweeps import table_sweeps as table_sweeps
 from ._lab.temperatures import temperatures as temperatures
 from ._modelling.fit import fit as fit
 from ._modelling.inject import inject as inject
+from ._modelling.noise import night_noise as night_noise
 from ._spectra import crop as crop
 from ._spectra import dicke as dicke
 from ._spectra import fit_model as fit_model

@@ -10,9 +10,9 @@ from edges_archive.analysis.models import LinearModel
 from edges_archive.analysis.pipeline import Output, Settings, step, warn
 from edges_archive.analysis.pipeline.steps._spectra_parts import (
     all_flags,
-    channel_weights,
     check_ranges,
     reading,
+    weights_within_rows,
 )
 
 B18_FOREGROUND = LinearModel("linphys", 5, beta=-2.55)
@@ -56,8 +56,8 @@ def dicke(spectra: Spectra) -> Spectra:
     from edges_archive.analysis._basics import scaled_ratio
 
     temperature = np.empty(spectra.data.shape)
-    for rows in zip(temperature, spectra.data, spectra.p_load, spectra.p_noise, strict=True):
-        scaled_ratio(*rows, NOISE_K, LOAD_K)
+    powers = (spectra.data.ravel(), spectra.p_load.ravel(), spectra.p_noise.ravel())
+    scaled_ratio(temperature.ravel(), *powers, NOISE_K, LOAD_K)
     return spectra.replace(
         data=read_only(temperature), unit="K", p_load=None, p_noise=None, model=None
     )
@@ -114,7 +114,7 @@ def fit_model(
     Output
         The spectra with their ``model``, and the new flags.
     """
-    weights = channel_weights(spectra, weighting)
+    weights = weights_within_rows(spectra, weighting)
     fitted = fitted_rows(model, spectra.freq_mhz, spectra.data, weights)
     missing = ~(np.isfinite(spectra.data - fitted) & (spectra.nsamples > 0))
     if (already_flagged := all_flags(spectra)) is not None:

@@ -10,7 +10,7 @@ from edges_archive.analysis import Spectra
 from edges_archive.analysis._basics import Band as Band
 from edges_archive.analysis._basics import Bools, Floats, unbroadcast
 from edges_archive.analysis.averaging import Weighting, weights
-from edges_archive.analysis.pipeline import Needs
+from edges_archive.analysis.pipeline import Needs, warn
 from edges_archive.analysis.pipeline import Settings as Settings
 
 AFTER_DICKE = Needs(levels=("q", "approximate", "calibrated"))
@@ -45,7 +45,27 @@ def sample_counts(spectra: Spectra) -> Any:
 
 def channel_weights(spectra: Spectra, weighting: Weighting) -> Floats:
     """Return weights that heed channel flags, but not filters' verdicts."""
+    warn_of_ignored_flags(spectra, weighting)
     return weights(spectra.data, spectra.nsamples, channel_flags(spectra), weighting)
+
+
+def weights_within_rows(spectra: Spectra, weighting: Weighting) -> Floats:
+    """Return ``channel_weights`` for a step that treats each row alone, by default evenly."""
+    found = channel_weights(spectra, weighting)
+    if weighting == "flagged_samples" and spectra.facts.counts == "weights":
+        is_even = (found == 0) | (found == found.max(axis=1, keepdims=True))
+        if is_even.all():
+            warn("weighting has no effect, since all channels of a night have the same weight")
+    return found
+
+
+def warn_of_ignored_flags(spectra: Spectra, weighting: Weighting) -> None:
+    """Warn if a weighting would use the channels that earlier steps flagged."""
+    if weighting in ("uniform", "samples") and channel_flags(spectra) is not None:
+        warn(
+            f"weighting = '{weighting}' uses flagged channels too; to leave them out, give "
+            f"'flagged_{weighting}'"
+        )
 
 
 def unflagged(spectra: Spectra) -> Floats:

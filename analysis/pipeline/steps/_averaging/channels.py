@@ -12,6 +12,7 @@ from edges_archive.analysis.pipeline.steps._spectra_parts import (
     AFTER_DICKE,
     all_flags,
     channel_weights,
+    warn_of_ignored_flags,
 )
 
 # Auxiliary readings that carry the noise's correlation from one binning to the next, where the
@@ -169,6 +170,7 @@ def bin_gaussian(
 def _smooth_part(
     spectra: Spectra, model: LinearModel | None, weighting: Weighting
 ) -> Floats | None:
+    warn_of_ignored_flags(spectra, weighting)
     if model is None:
         return spectra.model
     return fitted_rows(model, spectra.freq_mhz, spectra.data, channel_weights(spectra, weighting))

@@ -17,6 +17,7 @@ from edges_archive.analysis.pipeline.steps._spectra_parts import (
     all_flags,
     check_ranges,
     sample_counts,
+    warn_of_ignored_flags,
 )
 
 
@@ -25,6 +26,11 @@ def _reads(settings: Settings) -> Band | None:
 
 
 def _to_averages(facts: Facts, settings: Settings) -> Facts:
+    if facts.counts == "weights":
+        warn(
+            "these are nights already, so it only merges those that share a date, whatever their "
+            "numbers of cycles; to average the nights, use average_nights"
+        )
     return facts.replace(rows="average")
 
 
@@ -164,6 +170,7 @@ def _reduce(
     like = None
     for chunk in chunks:
         band = band_slice(chunk.freq_mhz, band_mhz) if band_mhz else slice(None)
+        warn_of_ignored_flags(chunk, weighting)
         if like is None:
             like = chunk.select(slice(0), band_mhz=band_mhz)
         if not same_channels(chunk.freq_mhz[band], like.freq_mhz) or chunk.unit != like.unit:

@@ -17,14 +17,17 @@ from edges_archive.analysis.pipeline.steps._flagging import below
 from edges_archive.analysis.pipeline.steps._spectra_parts import (
     AFTER_DICKE,
     all_flags,
-    channel_weights,
     lst_groups,
     rejected_rows,
     residuals_of,
+    warn_of_ignored_flags,
+    weights_within_rows,
 )
 
 # Fewer nights than this cannot say which of them is the odd one.
 _FEWEST_TO_COMPARE = 3
+# No night that is worth keeping has residuals this large.
+_HIGHEST_RMS_K = 20.0
 _MODELLED = Needs(model=True)
 _BY_COUNT = ("flagged_samples", "samples")
 
@@ -33,13 +36,20 @@ def _check_threshold(settings: Settings) -> None:
     check_threshold(settings["threshold"])
 
 
+def _check_limit(settings: Settings) -> None:
+    if settings["threshold"] < 0:
+        raise ValueError("threshold is negative, so no night could pass")
+
+
 def _threshold_in_k(facts: Facts, settings: Settings) -> Facts:
     if facts.level in ("power", "q"):
         warn("the spectra are not temperatures, so threshold is in their unit and not in K")
+    if facts.level == "calibrated" and _HIGHEST_RMS_K < settings["threshold"] < np.inf:
+        warn(f"threshold is {settings['threshold']:g} K, far above any night's noise; is it in mK?")
     return facts
 
 
-@step(version="1", judge=below(0.17), needs=_MODELLED, changes=_threshold_in_k)
+@step(version="1", judge=below(0.17), check=_check_limit, needs=_MODELLED, changes=_threshold_in_k)
 def night_rms(spectra: Spectra, *, weighting: Weighting = "flagged_uniform") -> Floats:
     """Keep nights whose RMS about their model is below a threshold.
 
@@ -57,7 +67,7 @@ def night_rms(spectra: Spectra, *, weighting: Weighting = "flagged_uniform") -> 
     ndarray
         Each night's RMS, in K.
     """
-    return flagging.residual_rms(residuals_of(spectra), channel_weights(spectra, weighting))
+    return flagging.residual_rms(residuals_of(spectra), weights_within_rows(spectra, weighting))
 
 
 def _judge_departure(
@@ -76,7 +86,7 @@ def _judge_departure(
     return statistic, statistic >= threshold
 
 
-@step(version="1", judge=_judge_departure, across_nights=True, needs=_MODELLED)
+@step(version="1", judge=_judge_departure, across_nights=True, check=_check_limit, needs=_MODELLED)
 def night_departure(spectra: Spectra, *, weighting: Weighting = "flagged_uniform") -> Floats:
     """Keep nights that differ from the rest by no more than is usual.
 
@@ -98,7 +108,7 @@ def night_departure(spectra: Spectra, *, weighting: Weighting = "flagged_uniform
         The RMS of each night's residuals about the nights' median, in K.
     """
     residuals = residuals_of(spectra)
-    weights = channel_weights(spectra, weighting)
+    weights = weights_within_rows(spectra, weighting)
     weights[rejected_rows(spectra)] = 0
     measure = np.full(len(spectra), np.nan)
     for group in lst_groups(spectra):
@@ -134,7 +144,7 @@ def night_rfi(
     """
     flags = flagging.clip_residuals(
         residuals_of(spectra),
-        channel_weights(spectra, weighting),
+        weights_within_rows(spectra, weighting),
         threshold=threshold,
         two_sided=two_sided,
     )
@@ -194,6 +204,7 @@ def average_nights(
         raise ValueError(_why_none_is_left(spectra))
     if "n_nights" in spectra.aux and len(spectra) == len(lst_groups(spectra)):
         warn("the nights are averaged already, so this changes nothing; skip it")
+    warn_of_ignored_flags(spectra, weighting)
     if _counts_cycles(weighting, spectra.facts):
         spectra = _weighted_by_cycles(spectra)
     means, labels, scatters, too_sparse = [], [], [], []
