@@ -39,6 +39,10 @@ def run(
     skip: Annotated[
         list[str] | None, typer.Option(metavar="STEP", help="Leave a step out.")
     ] = None,
+    cuts_from: Annotated[
+        str | None,
+        typer.Option(metavar="RUN", help="Keep the cycles, nights and channels that it kept."),
+    ] = None,
     plugin: Plugins = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write the run's report.")
@@ -58,6 +62,7 @@ def run(
             where=where,
             settings=values,
             skip=skip or (),
+            cuts_from=cuts_from,
             workers=workers,
             scheduler=scheduler,
             progress=progress,
@@ -84,5 +89,6 @@ def reproduce(
     with _common.progress_bar() as progress:
         outcome = opened.reproduce(run, tolerance=tolerance, workers=workers, progress=progress)
     print(outcome)
-    for first in (product for product in outcome.products if product.verdict == "differs"):
+    if not outcome.ok:
+        first = next(product for product in outcome.products if product.verdict == "differs")
         raise ArchiveError(f"step {first.step} differs by {first.largest:.3g} in {first.column}")

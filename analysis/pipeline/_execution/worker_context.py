@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import Times
 from edges_archive.analysis.pipeline import _definition, _results
 from edges_archive.analysis.pipeline._definition import Cycles, File, Input, Output, Tables
 from edges_archive.analysis.pipeline._execution.errors import naming_step
+from edges_archive.analysis.pipeline._execution.spectra_encoder import SpectraEncoder
 from edges_archive.analysis.pipeline._planning import StepJob
 from edges_archive.analysis.pipeline.steps._flagging import FlagMark, mark_of
 from edges_archive.catalog import dictionary, unpack_rows
@@ -26,14 +26,6 @@ SPECTRA = "float_spectra"
 CYCLE_SUMS = "cycle_sums"
 
 StepArgument = Spectra | Tables | Cycles | File | list[File] | list[FlagMark] | None
-
-
-@dataclass(frozen=True)
-class _StoredColumn:
-    """A column of the spectra that were last written, in both of its forms."""
-
-    values: NDArray[np.generic]
-    arrow: pa.Array
 
 
 @dataclass
@@ -65,7 +57,7 @@ class WorkerContext:
     night_cycles: dict[str, Spectra] = field(default_factory=dict)
     # Tables that were written here and that no step has asked for yet, by hash.
     _unread: dict[str, pa.Table] = field(default_factory=dict, init=False)
-    _last_spectra: dict[str, _StoredColumn] = field(default_factory=dict, init=False)
+    _encoder: SpectraEncoder = field(default_factory=SpectraEncoder, init=False)
 
     def has(self, job: StepJob) -> bool:
         """Say whether a job's product exists."""
@@ -185,25 +177,13 @@ class WorkerContext:
         return blob
 
     def _write_spectra(self, spectra: Spectra) -> Blob:
-        """Write spectra, and keep for the next step what it would read from disk.
+        """Write spectra, and keep what the next step would read from disk.
 
-        That makes a cached run equal a fresh one. Most of the forty columns pass through a step
-        untouched, and are not converted again.
+        A cached run then equals a fresh one.
         """
-        columns = _results.encode(spectra)
-        untouched = {
-            name: stored
-            for name, stored in self._last_spectra.items()
-            if columns.get(name) is stored.values
-        }
-        table = to_arrow(SPECTRA, columns | {name: one.arrow for name, one in untouched.items()})
+        table, columns = self._encoder.encode(spectra)
         blob = write_table(self.output_root, SPECTRA, table)
-        converted = _read_only(to_columns(table.drop_columns(list(untouched))))
-        self._last_spectra = {
-            name: untouched.get(name) or _StoredColumn(converted[name], table[name].chunk(0))
-            for name in table.column_names
-        }
-        self.cache[blob.sha256] = {name: one.values for name, one in self._last_spectra.items()}
+        self.cache[blob.sha256] = _read_only(columns)
         return blob
 
     def _argument(self, job: StepJob, spec: Input) -> StepArgument:
