@@ -7,6 +7,7 @@ from .analysis import Spectra as Spectra
 from .analysis.pipeline import File as File
 from .analysis.pipeline import Tables as Tables
 from .analysis.pipeline import step as step
+from .analysis.pipeline._budget import Budget as Budget
 from .analysis.pipeline._curation import Assigned as Assigned
 from .analysis.pipeline._curation import Flagged as Flagged
 from .analysis.pipeline._curation import Withdrawn as Withdrawn

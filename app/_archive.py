@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 # These packages load their modules on first use, so opening an archive stays quick.
 from edges_archive import _demo, _upkeep, analysis, catalog, ingest
 from edges_archive.analysis import _basics
-from edges_archive.analysis.pipeline import _curation, _execution, _results, _studies
+from edges_archive.analysis.pipeline import _budget, _curation, _execution, _results, _studies
 from edges_archive.ingest import _engine
 from edges_archive.release import _bundle, _export, _report, _zenodo
 from edges_archive.store import Store, _maintenance
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from edges_archive._demo import Demo
     from edges_archive.analysis import Spectra
     from edges_archive.analysis.pipeline import File, Tables
+    from edges_archive.analysis.pipeline._budget import Budget
     from edges_archive.analysis.pipeline._curation import Assigned, DateOrTime, Flagged, Withdrawn
     from edges_archive.analysis.pipeline._results import Reproduction, RunSummary
     from edges_archive.analysis.pipeline._studies import RunDiff, Study
@@ -719,6 +720,54 @@ class Archive:
         assert isinstance(summary, _results.RunSummary)
         return summary
 
+    def budget(
+        self,
+        run: str,
+        *,
+        uncertainties: PathLike | None = None,
+        draws: int = 200,
+        seed: int = 0,
+        name: str | None = None,
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> Budget:
+        """Find how far each uncertain input of a run's calibration moves its fit.
+
+        The run's nights and flags stay fixed. Noise in the lab spectra is measured from their
+        residuals. Every other default size is an assumption.
+
+        Parameters
+        ----------
+        run : str
+            A run's name, or ``name@version``. It must calibrate its spectra and end in a fit.
+        uncertainties : str or path, optional
+            A TOML file of your own sizes, which change and add to the defaults.
+        draws : int
+            The number of random draws of the lab's noise, and of any other source that is drawn.
+        seed : int
+            The seed of those draws.
+        name : str, optional
+            The budget's name. By default it is the run's, with "-budget".
+        workers : int, optional
+            Processes to use. By default, one for each core.
+        progress : callable, optional
+            Called as ``progress(what, done, total)``.
+
+        Returns
+        -------
+        Budget
+            A row for each source of error and fitted parameter. It is stored as a run too.
+
+        Raises
+        ------
+        RecipeError
+            If the run has no calibration or no fit, or the file of uncertainties is wrong.
+        """
+        plan = _budget.plan_budget(uncertainties, draws, seed)
+        with self._writing():
+            parent = self._stored_run(run)
+            return _budget.make_budget(self._store, parent, plan, name, workers, progress)
+
     def reproduce(
         self,
         run: str,
@@ -750,6 +799,10 @@ class Archive:
         """
         state = self._store.state()
         found = state.find_run(run)
+        if _budget.is_budget(found):
+            return _budget.reproduce_budget(
+                self._store.root, state, found, tolerance, workers=workers, progress=progress
+            )
         if _studies.is_study(found):
             return _studies.reproduce_study(
                 self._store.root, state, found, tolerance, workers=workers, progress=progress

@@ -2,7 +2,7 @@
 
 import atexit
 import gc
-import importlib
+import importlib.util
 import logging
 import os
 import sys
@@ -26,7 +26,9 @@ _AREAS = (
     "query",
     "run",
     "steps",
+    "curate",
     "scrutiny",
+    "budget",
     "report",
     "export",
     "keep",
@@ -34,7 +36,8 @@ _AREAS = (
 )
 
 for _area in _AREAS:
-    importlib.import_module(f"{__name__}._{_area}")
+    if importlib.util.find_spec(f"{__name__}._{_area}"):
+        importlib.import_module(f"{__name__}._{_area}")
 for _command in app.registered_commands:
     # Whole, where the default is cut to the terminal's width.
     _command.short_help = (_command.callback.__doc__ or "").partition("\n")[0]
