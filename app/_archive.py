@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import datetime
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 # These packages load their modules on first use, so opening an archive stays quick.
-from edges_archive import _demo, _upkeep, analysis, catalog, ingest
+from edges_archive import _demo, _upkeep, _web, analysis, catalog, ingest
 from edges_archive.analysis import _basics
 from edges_archive.analysis.pipeline import _budget, _curation, _execution, _results, _studies
 from edges_archive.ingest import _engine
@@ -1067,6 +1067,31 @@ class Archive:
             return _report.render_report(self._store, [] if run is None else [run], night=night)
         _report.write_report(self._store, run, Path(out), night)
         return Path(out)
+
+    def serve(
+        self,
+        *,
+        port: int = 8021,
+        host: str = "127.0.0.1",
+        ready: Callable[[str], None] | None = print,
+    ) -> None:
+        """Show the archive in a browser, read-only, until interrupted. Needs the extra ``web``.
+
+        Parameters
+        ----------
+        port : int
+            The port to listen on. With 0, any free one is taken.
+        host : str
+            The address to listen on. There is no login, so any but loopback gives a warning.
+        ready : callable, optional
+            Called with the address to open, once the server is listening.
+
+        Raises
+        ------
+        ArchiveError
+            If the extra is not installed, or the port is taken.
+        """
+        _web.serve(self.path, host, port, self._store.as_of, ready)
 
     def export(
         self,

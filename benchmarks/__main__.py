@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cores, days, history, nights
+from benchmarks import commands, cores, days, history, nights, serving
 from benchmarks.figures import table
 from benchmarks.setting import PEER, Setting
 
@@ -23,6 +23,7 @@ SECTIONS = {
     "growth": nights.measure_growth,
     "studies": history.measure_studies,
     "decade": history.measure_decade,
+    "serve": serving.measure,
 }
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -53,7 +54,9 @@ def main() -> int:
     options = _options()
     shared = Path(os.environ.get("EDGES_SHARED", _SHARED))
     sections = options.sections or list(SECTIONS)
-    if {"commands", "days", "cores"}.intersection(sections) and not (shared / "data").is_dir():
+    if {"commands", "days", "cores", "serve"}.intersection(sections) and not (
+        shared / "data"
+    ).is_dir():
         sys.exit(f"the reference data are not in {shared}; set EDGES_SHARED")
     # Unwind on being told to stop, so that the gigabytes are deleted.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))

@@ -4,19 +4,20 @@ import dataclasses
 import enum
 import importlib
 import inspect
-import json
+import itertools
 import re
-import types
+import textwrap
 import typing
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 import typer
 
 from edges_archive._cli import app
 from edges_archive.analysis.pipeline import steps
-from edges_archive.analysis.pipeline._definition import settings
+from edges_archive.analysis.pipeline._definition import KeyReference, step_reference
 from edges_archive.analysis.pipeline._definition.recipe import built_in_recipes, load_recipe
 from edges_archive.analysis.pipeline._definition.step import Step
 from edges_archive.catalog._views import dictionary
@@ -32,6 +33,8 @@ MODULES = (
     *(f"edges_archive.analysis.{name}" for name in SCIENCE),
     *("edges_archive.ingest", "edges_archive.release.figures"),
 )
+_HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}$", re.MULTILINE)
+_LISTING_SECTIONS = ("Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns")
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> Iterator[str]:
@@ -109,61 +112,31 @@ def steps_page() -> Iterator[str]:
 
 
 def _step_section(step: Step) -> Iterator[str]:
-    traits = {
-        f"Version {step.version}": True,
-        "a filter": step.judge,
-        "a reducer": step.reduces,
-        "works across nights": step.across_nights,
-        f"provides `{step.provides}`": step.provides,
-    }
-    yield f"## {step.name}\n\n{inspect.getdoc(step.function)}\n"
-    yield "; ".join(text for text, holds in traits.items() if holds) + ".\n"
-    rows = [
-        (
-            f"`{spec.name}`",
-            ("optional " if spec.optional else "") + spec.kind,
-            f"`{spec.default}`" if spec.default else "",
-        )
-        for spec in step.inputs[step.takes_spectra :]
-    ]
-    for setting in step.settings.values():
-        required = setting.default is settings.REQUIRED
-        default = "required" if required else f"`{_toml(settings.canonical(setting.default))}`"
-        rows.append((f"`{setting.name}`", _type(setting.type), default))
-    yield from table(("Key", "Takes", "Default"), rows) if rows else ()
+    about = step_reference(step)
+    yield f"## {about.name}\n\n{_markdown(about.description)}\n"
+    yield "; ".join(about.traits) + ".\n"
+    rows = [row for key in (*about.inputs, *about.settings) for row in _key_rows(key)]
+    if rows:
+        yield from table(("Key", "Meaning", "Takes", "Default"), rows)
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps("none" if value is None else value)
+def _key_rows(key: KeyReference, prefix: str = "") -> Iterator[tuple[str, ...]]:
+    default = "required" if key.default is None else f"`{key.default}`"
+    yield f"`{prefix}{key.name}`", _markdown(key.meaning), key.takes, default
+    for inner in key.fields:
+        yield from _key_rows(inner, f"{prefix}{key.name}.")
 
 
-def _type(kind: Any) -> str:
-    """Spell a type the same way in every version of Python."""
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if origin is typing.Literal:
-        return ", ".join(map(json.dumps, inner))
-    if origin in (typing.Union, types.UnionType):
-        return " or ".join(dict.fromkeys(map(_type, inner)))
-    if origin is tuple and ... not in inner:
-        return f"[{', '.join(map(_type, inner))}]"
-    if origin in (list, tuple):
-        return f"[{_type(inner[0])}, ...]"
-    if dataclasses.is_dataclass(kind):
-        return f"{kind.__name__} table"
-    names = {float: "number", int: "integer", str: "text", bool: "boolean", type(None): "none"}
-    return names.get(kind, "table" if origin is dict else "anything")
+def _markdown(text: str) -> str:
+    return text.replace("``", "`")
 
 
 def commands_page() -> Iterator[str]:
     yield "# Commands\n"
     yield (
         "Results go to standard output, and progress and warnings to standard error. The exit "
-        "status is 0 for success, 1 for a refusal or a failed check, 2 for wrong usage, and "
-        "70 for a bug, whose traceback `EDGES_ARCHIVE_TRACEBACK=1` shows. A "
+        "status is 0 for success, 1 for a refusal or a failed check, 2 for wrong usage, "
+        "130 after Ctrl-C, and 70 for a bug, whose traceback `EDGES_ARCHIVE_TRACEBACK=1` shows. A "
         "release can stand for `ARCHIVE` in any command that only reads. `RUN` is a name, for "
         "its latest version, or `name@version`.\n"
     )
@@ -183,21 +156,102 @@ def commands_page() -> Iterator[str]:
         yield re.sub(r"Example: (.*)", r"Example: `\1`", command.epilog) + "\n"
 
 
+def public_names() -> Iterator[tuple[str, str, Any]]:
+    """Yield each public module's names once each, every class followed by its methods."""
+    seen = set()
+    for module_name in MODULES:
+        module = importlib.import_module(module_name)
+        for name in module.__all__:
+            item = getattr(module, name)
+            if callable(item) and id(item) in seen:
+                continue
+            seen.add(id(item))
+            yield module_name, name, item
+            if is_ours(item) and inspect.isclass(item):
+                for key, member in vars(item).items():
+                    is_method = inspect.isroutine(member) or isinstance(member, property)
+                    if is_method and not key.startswith("_"):
+                        yield module_name, f"{name}.{key}", getattr(item, key)
+
+
+def is_ours(item: Any) -> bool:
+    """Say whether something is a function or class that this project defines."""
+    is_definition = inspect.isclass(item) or inspect.isroutine(item)
+    return is_definition and item.__module__.startswith("edges_archive")
+
+
+def sections_of(item: Any) -> dict[str, str]:
+    """Return the sections of a numpydoc docstring. The text before the first has the key ""."""
+    first, *rest = _HEADING.split(inspect.getdoc(item) or "")
+    return {"": first, **dict(zip(rest[::2], rest[1::2], strict=True))}
+
+
+def entries_of(section: str) -> list[tuple[str, str]]:
+    """Return each entry of a section such as Parameters: its first line, and the text below."""
+    found = re.findall(r"^(\S.*)((?:\n(?: .*)?$)*)", section, re.MULTILINE)
+    return [(head, " ".join(text.split())) for head, text in found]
+
+
+def _signature(name: str, item: Any) -> str:
+    """Return a call's arguments, spelled the same way in every version of Python."""
+    words = []
+    for parameter in inspect.signature(item).parameters.values():
+        if parameter.name == "self" or parameter.name.startswith("_"):
+            continue
+        if parameter.kind is parameter.KEYWORD_ONLY and not any("*" in word for word in words):
+            words.append("*")
+        word = str(parameter.replace(annotation=parameter.empty, default=parameter.empty))
+        if parameter.default is not parameter.empty:
+            is_plain = isinstance(parameter.default, str | int | float | tuple | None)
+            word += f"={parameter.default!r}" if is_plain else "=..."
+        words.append(word)
+    return "\n    ".join(textwrap.wrap(f"{name}({', '.join(words)})", 92, break_long_words=False))
+
+
+def _docstring_lines(item: Any) -> Iterator[str]:
+    for heading, text in sections_of(item).items():
+        if heading in _LISTING_SECTIONS:
+            yield f"**{heading}**\n"
+            for head, meaning in entries_of(text):
+                name, _, kind = head.partition(" : ")
+                kind = f" ({kind})" if kind else ""
+                yield _markdown(f"- `{name}`{kind}: {meaning}").rstrip(": ")
+            yield ""
+        elif heading == "Examples":
+            yield f"```text\n{text.strip()}\n```\n"
+        else:
+            yield _markdown(text.strip()) + "\n"
+
+
 def api_page() -> Iterator[str]:
-    yield "# Public Python names\n"
-    yield "`help` gives the arguments. What is neither here nor a [step](steps.md) is private.\n"
-    for name in MODULES:
-        module = importlib.import_module(name)
-        yield f"## {name}\n"
-        items = {key: getattr(module, key) for key in module.__all__}
-        if "Archive" in items:
-            methods = inspect.getmembers(items["Archive"], inspect.isfunction)
-            items |= {f"Archive.{key}": method for key, method in methods if key[0] != "_"}
-        rows = (
-            (f"`{key}`", summary(item) if inspect.isclass(item) or inspect.isfunction(item) else "")
-            for key, item in items.items()
-        )
-        yield from table(("Name", "Summary"), rows)
+    yield "# Python reference\n"
+    yield "`help` shows the same text. What is neither here nor a [step](steps.md) is private.\n"
+    for module_name, items in itertools.groupby(public_names(), key=lambda found: found[0]):
+        yield f"## {module_name}\n\n{summary(importlib.import_module(module_name))}\n"
+        for _, name, item in items:
+            yield f"### {name}\n"
+            is_made_by_users = not inspect.isclass(item) or "Parameters" in sections_of(item)
+            if is_ours(item) and is_made_by_users:
+                yield f"```text\n{_signature(name, item)}\n```\n"
+            if is_ours(item) or isinstance(item, property):
+                yield from _docstring_lines(item)
+            elif isinstance(item, tuple) or dataclasses.is_dataclass(item):
+                yield f"`{item!r}`\n"
+
+
+def cookbook_queries() -> str:
+    """Return the cookbook's questions and queries as TOML, for the SQL page of ``serve``."""
+    text = Path(__file__).with_name("cookbook.md").read_text("utf-8")
+    queries = [
+        {
+            "question": " ".join(words.split()).partition("? ")[0].rstrip("?") + "?",
+            "sql": sql.strip(),
+        }
+        for words, sql in re.findall(r"\n\n((?:[^\n`#].*\n)+)\n```sql\n((?s:.*?))```", text)
+        if "?" in words and ".parquet'" not in sql
+    ]
+    notice = "# Written by docs/generate.py from docs/cookbook.md; change that, then run make docs."
+    return f"{notice}\n\n{tomli_w.dumps({'queries': queries}, multiline_strings=True)}"
 
 
 def pages() -> dict[Path, str]:
@@ -208,10 +262,12 @@ def pages() -> dict[Path, str]:
         "commands": commands_page,
         "api": api_page,
     }
-    return {
-        Path(__file__).with_name(f"{name}.md"): "\n".join([NOTICE, *make()]).rstrip() + "\n"
+    here = Path(__file__).parent
+    texts = {
+        here / f"{name}.md": "\n".join([NOTICE, *make()]).rstrip() + "\n"
         for name, make in makers.items()
     }
+    return texts | {here.parent / "app" / "_web" / "cookbook.toml": cookbook_queries()}
 
 
 if __name__ == "__main__":

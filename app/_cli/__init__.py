@@ -12,7 +12,7 @@ import typer
 
 from edges_archive._cli._accidents import outlive_closed_pipe, stopping_on_ctrl_c
 from edges_archive._cli._common import app
-from edges_archive.store._support import ArchiveError, one_line, printable
+from edges_archive.store._support import ArchiveError, allow_forked_workers, one_line, printable
 
 _TRACEBACK = "EDGES_ARCHIVE_TRACEBACK"
 # Not 1, so that no script or test can take a bug for a refusal.
@@ -30,6 +30,7 @@ _AREAS = (
     "scrutiny",
     "budget",
     "report",
+    "serve",
     "export",
     "keep",
     "release",
@@ -76,6 +77,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     # Work is spread over processes; idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    allow_forked_workers()
     logging.getLogger("edges_archive").addHandler(_Warnings(logging.WARNING))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -1,16 +1,20 @@
 """What a run takes from other runs: calibrations, nights, cuts and flags."""
 
+import contextlib
 import json
 import tomllib
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import tomli_w
 from msgspec.structs import replace
 
+from edges_archive.analysis.pipeline import _studies
 from edges_archive.store._journal import Run, State
+from edges_archive.store._support import SelectionError
 
 # The recipe keys whose values name other runs.
-_RUN_KEYS = ("from_run",)
+_RUN_KEYS = ("from_run", "flags_from")
 
 
 def label(run: Run) -> str:
@@ -40,26 +44,28 @@ def product_ids(run: Run) -> list[str]:
     return made + borrowed_ids(run)
 
 
-def with_lenders(state: State, named: list[Run]) -> list[Run]:
+def with_lenders(root: Path, state: State, named: list[Run]) -> list[Run]:
     """Add the runs that these borrow from or are studies of, so that they can be repeated."""
     runs = {(run.run, run.version): run for run in named}
     pending = list(named)
     while pending:
         run = pending.pop(0)
-        for lender in (*_lenders(state, run), *_studied(state, run)):
+        for lender in (*_lenders(state, run), *_studied(root, state, run)):
             if (lender.run, lender.version) not in runs:
                 runs[lender.run, lender.version] = lender
                 pending.append(lender)
     return list(runs.values())
 
 
-def _studied(state: State, run: Run) -> list[Run]:
-    """Return the run that a study varies, unless it has been retracted."""
-    if "kind" not in run.origin:
-        return []
-    name, _, version = str(run.origin.get("parent")).partition("@")
-    key = (name, int(version) if version.isdecimal() else 0)
-    return [state.runs[key]] if key in state.runs else []
+def _studied(root: Path, state: State, run: Run) -> list[Run]:
+    """Return the run that a study or a budget varies, and a study's parts, unless retracted."""
+    if _studies.is_study(run):
+        with contextlib.suppress(SelectionError):
+            return _studies.runs_of_study(root, state, run)
+    if "kind" in run.origin:
+        with contextlib.suppress(SelectionError):
+            return [state.find_run(str(run.origin.get("parent")))]
+    return []
 
 
 def _lenders(state: State, run: Run) -> list[Run]:

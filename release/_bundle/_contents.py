@@ -49,19 +49,19 @@ def raw_blobs(root: Path, reading: Reading) -> list[Blob]:
 
 def needed_records(root: Path, state: State, named: list[Run], raw: bool) -> list[Record]:
     """Return the commits behind these runs, cut down to what they need, in order."""
-    needs = _Needs(root, state, named, raw)
+    needs = _NeededEntries(root, state, named, raw)
     cut_down = (replace(r, entries=list(needs.entries_of(r))) for r in state.records)
     records = [record for record in cut_down if record.entries]
     records[-1].entries.extend(needs.supersessions)
     return records
 
 
-class _Needs:
+class _NeededEntries:
     """Each needed entry, in its present form, is given out at the commit that first had it."""
 
     def __init__(self, root: Path, state: State, named: list[Run], raw: bool) -> None:
         self.state = state
-        runs = with_lenders(state, named)
+        runs = with_lenders(root, state, named)
         self.runs = {(run.run, run.version) for run in runs}
         self.products, file_ids = state.ancestry([p for run in runs for p in product_ids(run)])
         self.steps = {state.products[product_id].step_id for product_id in self.products}

@@ -11,7 +11,7 @@ import jinja2
 import pyarrow.parquet as pq
 
 from edges_archive.analysis.pipeline._definition import parse_recipe
-from edges_archive.catalog import Catalog
+from edges_archive.catalog import Catalog, unit_of
 from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._citation import (
     citation_line,
@@ -22,7 +22,6 @@ from edges_archive.release._bundle._citation import (
 from edges_archive.release._bundle._metadata import LICENSES, Summary
 from edges_archive.release._bundle._provenance import input_files
 from edges_archive.release._bundle._results import plugin_files, recipe_path
-from edges_archive.release._export import unit_of
 from edges_archive.store._files import ORIGINALS
 from edges_archive.store._journal import Run, State
 from edges_archive.store._tables import SQL_TYPES, TABLES
@@ -49,7 +48,11 @@ def readme(root: Path, summary: Summary, state: State, runs: list[Run], results:
         missing_steps=_steps_without_source(state),
         stored_from_python=[run for run in state.runs.values() if _is_stored_from_python(run)],
         program_version=version("edges-archive"),
-        runs=[(run, state.born[key]) for key, run in sorted(state.runs.items())],
+        runs=[
+            (run, state.born[key])
+            for key, run in sorted(state.runs.items())
+            if run in runs or "part" not in run.origin
+        ],
         recipe_path=recipe_path,
         results=results,
         n_inputs=len(inputs),

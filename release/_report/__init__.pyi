@@ -16,6 +16,7 @@ from ._run import facts_of as facts_of
 from ._run import fit_tables as fit_tables
 from ._run import provenance_of as provenance_of
 from ._run import studies_of as studies_of
+from ._run import study_figure as study_figure
 from ._run import study_tables as study_tables
 from ._run import warnings_of as warnings_of
 from ._templates import TEMPLATES as TEMPLATES

@@ -86,6 +86,7 @@ def _headline(
     stored = archive.state.find_run(run)
     label = f"{stored.run}@{stored.version}"
     for draw in (
+        figures.budget,
         figures.variations,
         figures.spectrum,
         figures.night_residuals,

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import tomllib
+from collections.abc import Callable
 
 from edges_archive.catalog import Lineage, lineage_of
 from edges_archive.release import figures
@@ -20,6 +21,7 @@ from edges_archive.release._report._parts import (
 )
 from edges_archive.release._report._verdicts import nights_of, picker
 from edges_archive.release.figures import (
+    ArchiveFigure,
     NothingToDrawError,
     RunSource,
     fitted_values,
@@ -36,7 +38,9 @@ CALIBRATION_FIGURES = (
     figures.calibration_residuals,
     figures.reflections,
     figures.load_warmup,
+    figures.noise_wave_coefficients,
     figures.noise_wave_correlations,
+    figures.noise_wave_bands,
     figures.antenna_reflection,
     figures.antenna_stability,
     figures.beam_factors,
@@ -98,13 +102,14 @@ def _result(archive: Snapshot, label: str) -> list[Picture]:
     headline = picture(narrow)
     if wide.get_figwidth() > narrow.get_figwidth():
         headline = dataclasses.replace(headline, wide_svg=picture(wide).svg)
-    return [headline, *pictures([figures.lst_bins], archive, label)]
+    return [headline, *pictures([figures.lst_bins, figures.published_profiles], archive, label)]
 
 
 def fit_tables(archive: Snapshot, own: str) -> list[ReportTable]:
     """Return the scores of a run's models, if it fitted several."""
     scores = f"""
-        SELECT step, lst_bin_hours, model, n_parameters, rms_k, foreground_rms_k, bic, log_evidence
+        SELECT step, lst_bin_hours, model, n_parameters, rms_k, foreground_rms_k, chi2, dof,
+            bic, log_evidence
         FROM history.fit_scores WHERE {own} ORDER BY step, lst_bin_hours, rival, bic, model"""
     return tables(archive, "Fitted models", scores, fewest=2)
 
@@ -120,8 +125,21 @@ def studies_of(archive: Snapshot, run: Run) -> list[tuple[str, int]]:
     return sorted(studies.items())
 
 
+def study_figure(archive: Snapshot, name: str, version: int) -> Callable[..., ArchiveFigure]:
+    """Return the function that draws a study."""
+    if archive.state.runs[name, version].origin["kind"] == "budget":
+        return figures.budget
+    return figures.variations
+
+
 def study_tables(archive: Snapshot, name: str, version: int) -> list[ReportTable]:
-    """Return a row for each part of a study."""
+    """Return a row for each part of a study, or for each source of error in a budget."""
+    if study_figure(archive, name, version) is figures.budget:
+        sources = f"""
+            SELECT source, change, parameter, lst_bin_hours, shift, sigma, assumed, n_draws
+            FROM history.budgets WHERE {of_run(name, version)}
+            ORDER BY parameter, lst_bin_hours, sigma DESC, source, change"""
+        return tables(archive, "Each source of error", sources)
     parts = f"""
         SELECT part, lst_bin_hours, n_nights, n_integrations, amplitude_k, amplitude_error_k,
             centre_mhz, width_mhz, rms_k, difference_rms_k, noise_rms_k, recovered_fraction,
@@ -136,7 +154,8 @@ def _variations(archive: Snapshot, run: Run) -> list[Picture]:
     for name, version in studies_of(archive, run):
         for table in study_tables(archive, name, version):
             failed = Picture(f"{name}@{version}", "No part has a final spectrum to draw.", (), "")
-            (one,) = pictures([figures.variations], archive, f"{name}@{version}") or [failed]
+            draw = study_figure(archive, name, version)
+            (one,) = pictures([draw], archive, f"{name}@{version}") or [failed]
             drawn.append(dataclasses.replace(one, table=table))
     return drawn
 

@@ -1,5 +1,6 @@
 """Where a figure's numbers come from, and the record of the queries that fetched them."""
 
+import datetime
 import functools
 import json
 import textwrap
@@ -63,15 +64,17 @@ class QuerySource:
 
 
 class RunSource(QuerySource):
-    """The same, for one version of a run. ``own`` is the predicate that picks its rows."""
+    """The same, for one version of a run. ``own`` picks its rows, or those of one ``night``."""
 
-    def __init__(self, archive: Queryable, run: str) -> None:
+    def __init__(self, archive: Queryable, run: str, night: datetime.date | None = None) -> None:
         super().__init__(archive)
         self.name, _, wanted = run.partition("@")
-        runs = self.look_up("SELECT run, version, parent FROM history.runs ORDER BY ALL")
-        versions = {str(row["version"]): row for row in runs if row["run"] == self.name}
+        runs = self.look_up(f"""
+            SELECT version, parent FROM history.runs
+            WHERE run = {literal(self.name)} ORDER BY version""")
+        versions = {str(row["version"]): row for row in runs}
         if not versions:
-            known = (row["run"] for row in runs)
+            known = (row["run"] for row in self.look_up("SELECT run FROM runs ORDER BY run"))
             raise SelectionError(f"no run {self.name!r}; {suggest(self.name, known)}")
         if wanted and wanted not in versions:
             known_versions = ", ".join(versions)
@@ -83,6 +86,8 @@ class RunSource(QuerySource):
         self.parent: str | None = found["parent"]
         self.label = f"{self.name}@{self.version}"
         self.own = of_run(self.name, self.version)
+        if night:
+            self.own += f" AND night = '{night}'"
 
     def lacks(self, what: str) -> NothingToDrawError:
         """Return the error for a figure that this run cannot have."""
@@ -93,7 +98,7 @@ class RunSource(QuerySource):
         return f"""
             SELECT DISTINCT position, r.step, function, settings
             FROM history.run_products r JOIN products USING (product_id)
-            WHERE {self.own} ORDER BY position"""
+            WHERE {of_run(self.name, self.version)} ORDER BY position"""
 
     @functools.cached_property
     def steps(self) -> dict[str, StepInfo]:
