@@ -10,7 +10,6 @@ from edges_archive.analysis._basics import Floats, plain
 from edges_archive.analysis.averaging import kelvin, terms
 from edges_archive.analysis.models import LinearModel
 
-Band = tuple[float, float]
 Watershed = Sequence[tuple[float, int]]
 
 B18_MODEL = LinearModel("fourier", 37)
@@ -55,7 +54,8 @@ def median(values: Floats, axis: int = -1) -> Floats:
     """Return the median of what is not NaN, with no warning if that is nothing."""
     ordered = np.sort(values, axis=axis)
     count = np.count_nonzero(~np.isnan(ordered), axis=axis, keepdims=True)
-    low, high = (np.take_along_axis(ordered, k // 2, axis) for k in (count - 1, count))
+    low = np.take_along_axis(ordered, (count - 1) // 2, axis)
+    high = np.take_along_axis(ordered, count // 2, axis)
     return ((low + high) / 2).squeeze(axis)
 
 

@@ -38,16 +38,45 @@ def iterative_rfi(
     suspect: ArrayLike = False,
     max_passes: int = 20,
 ) -> Bools:
-    """Return the flags of each spectrum, including channels that came with no weight.
+    """Flag interference in each spectrum, reconsidering every flag on every pass.
 
-    A pass smooths the unflagged data with ``baseline`` and its squared residuals with ``noise``,
-    then flags every residual above ``threshold`` sigma. The first passes use ``first_thresholds``.
-    For each ``watershed`` pair (k, n), one above k times the limit takes n channels on each side.
-    ``suspect`` channels are left out of the first pass's estimates only.
+    Passes end when the flags repeat. If they go round a cycle, all flags of the cycle stand. A
+    spectrum is flagged whole if it has not settled by the last pass, or if fewer channels are left
+    than twice a model's terms.
 
-    Passes end when the flags repeat; if they go round a cycle, all flags of the cycle stand. A
-    spectrum is flagged whole if it has not settled in ``max_passes``, or if fewer channels are
-    left than twice a model's terms.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (channels,) or (rows, channels)
+        The spectra.
+    weights : array_like, optional
+        A weight for each value, with 0 for one that is flagged. By default all are equal.
+    baseline : Smoother
+        What smooths the unflagged data.
+    noise : Smoother
+        What smooths their squared residuals.
+    threshold : float
+        The height from which a value is flagged, in standard deviations.
+    first_thresholds : sequence of float
+        The thresholds of the first passes.
+    watershed : sequence of (float, int)
+        For each pair (k, n), a channel above k times the limit takes n channels on each side with
+        it.
+    suspect : array_like of bool
+        The channels to leave out of the first pass's estimates.
+    max_passes : int
+        The most passes.
+
+    Returns
+    -------
+    ndarray of bool, the shape of the data
+        True where flagged. Values that came with no weight are flagged too.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a setting makes no sense.
     """
     passes = plan_passes(baseline, noise, threshold, first_thresholds, watershed, max_passes)
     freq, values = spectra_of(freq_mhz, data)
@@ -83,7 +112,8 @@ def plan_passes(
 
 
 def _channels_needed(settings: _Pass) -> int:
-    return max(2 * one.model.n_terms if one.model else 1 for one in settings[:2])
+    models = [one.model for one in (settings.baseline, settings.noise) if one.model]
+    return max((2 * model.n_terms for model in models), default=1)
 
 
 def _settle(
@@ -100,7 +130,11 @@ def _settle(
     for settings in passes:
         if np.count_nonzero(~flags) < _channels_needed(settings):
             break
-        seen = [*seen, flags] if settings == passes[-1] else []
+        # Flags can only be said to repeat once the settings have stopped changing.
+        if settings == passes[-1]:
+            seen.append(flags)
+        else:
+            seen.clear()
         excess = _excess(freq, data, weights * ~flags, settings)
         # A flag stays where its neighbours are too few to judge it by.
         flags = fixed | (flags & np.isnan(excess)) | (excess > 1)

@@ -29,13 +29,41 @@ def sliding_rfi(
     watershed: Watershed = B18_WATERSHED,
     max_passes: int = 100,
 ) -> Bools:
-    """Return the flags of each spectrum, including channels that came with no weight.
+    """Flag interference in each spectrum, as B18 did.
 
-    A pass fits the model, then goes up in frequency and flags residuals above ``threshold`` times
-    the standard deviation of those still unflagged within ``half_width`` channels (a sixteenth
-    of the band, and at least 10). For each ``watershed`` pair (k, n), one above k times that limit
-    takes n channels on each side with it, if they are all in the band. Passes go on until one adds
-    no flag. A spectrum left with too few channels for the model is flagged whole.
+    A pass fits the model, and then moves up in frequency. It flags residuals that stand out from
+    those still unflagged in a window around them. Passes go on until one adds no flag. A spectrum
+    that is left with too few channels for the model is flagged whole.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (channels,) or (rows, channels)
+        The spectra.
+    weights : array_like, optional
+        A weight for each value, with 0 for one that is flagged. By default all are equal.
+    model : LinearModel
+        The smooth model.
+    threshold : float
+        The height from which a value is flagged, in standard deviations.
+    half_width : int, optional
+        Half the window's width, in channels. By default a sixteenth of the band, and at least 10.
+    watershed : sequence of (float, int)
+        For each pair (k, n), a channel above k times the limit takes n channels on each side with
+        it, if they are all in the band.
+    max_passes : int
+        The most times that the model is fitted.
+
+    Returns
+    -------
+    ndarray of bool, the shape of the data
+        True where flagged. Values that came with no weight are flagged too.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a setting makes no sense.
     """
     from edges_archive.analysis.flagging._sweep import sweep
 

@@ -12,7 +12,7 @@ from edges_archive.analysis.averaging import ratio
 from edges_archive.analysis.flagging._common import MEDIAN_SQUARE, fitted_rows, median
 from edges_archive.analysis.models import LinearModel
 
-Kernel = Literal["gaussian", "box", "median"]
+SmoothingKernel = Literal["gaussian", "box", "median"]
 
 # The paper's rounding of sqrt(2 exp(Euler's constant)), which undoes the mean of ln r^2.
 _LOG_TO_SIGMA = 1.888
@@ -21,16 +21,32 @@ _VALUES_PER_SORT = 1 << 20
 
 @dataclass(frozen=True)
 class Smoother:
-    """Either a linear ``model``, or a ``kernel`` that is ``width`` channels wide.
+    """How the iterative flagger smooths a spectrum, or its noise.
 
-    The width is odd for ``box`` and ``median``, and the FWHM for ``gaussian``. With ``start``, the
-    first pass has that many terms or channels, and each pass moves ``increment`` nearer the last.
-    ``repeat_edges`` extends the band with its edge values for ``box`` and ``gaussian``, as
-    edges-analysis does. That gives one channel half the weight there, and so false flags.
+    Parameters
+    ----------
+    model : LinearModel, optional
+        A model to fit. Give either this or a kernel.
+    kernel : {"gaussian", "box", "median"}, optional
+        A running mean, or a running median.
+    width : int, optional
+        The kernel's width, in channels. It is odd for box and median, and the FWHM for gaussian.
+    start : int, optional
+        The terms or the width on the first pass, if they are to change from pass to pass.
+    increment : int
+        How much nearer to their last value each pass moves them.
+    repeat_edges : bool
+        Whether box and gaussian extend the band with its edge values, as edges-analysis does. That
+        gives one channel half the weight there, and so false flags.
+
+    Raises
+    ------
+    ValueError
+        If the fields do not fit together.
     """
 
     model: LinearModel | None = None
-    kernel: Kernel | None = None
+    kernel: SmoothingKernel | None = None
     width: int | None = None
     start: int | None = None
     increment: int = 1
@@ -39,7 +55,7 @@ class Smoother:
     def __post_init__(self) -> None:
         if (self.model is None) == (self.kernel is None):
             raise ValueError("a smoother has either a model or a kernel")
-        if self.kernel not in (None, *get_args(Kernel)):
+        if self.kernel not in (None, *get_args(SmoothingKernel)):
             raise ValueError(f"kernel must be gaussian, box or median, not {self.kernel!r}")
         if (self.kernel is None) != (self.width is None):
             raise ValueError("a kernel needs a width, and a model takes none")
@@ -50,12 +66,29 @@ class Smoother:
         if self.increment < 1 or (self.start is not None and self.start < 1):
             raise ValueError("start and increment must be at least 1")
 
+    def unused_fields(self) -> dict[str, str]:
+        """Say which fields have no effect with the others as they are.
+
+        Returns
+        -------
+        dict of str to str
+            For each such field, the choice that makes it so.
+        """
+        unused = {}
+        if self.start is None:
+            unused["increment"] = "without start"
+        if self.kernel not in ("gaussian", "box"):
+            unused["repeat_edges"] = "without a gaussian or box kernel"
+        return unused
+
 
 def on_pass(smoother: Smoother, number: int) -> Smoother:
     """Return the fixed smoother that a changing one amounts to on a pass, counted from 0."""
     if smoother.start is None:
         return smoother
-    last = smoother.model.terms if smoother.model else smoother.width or 0
+    last = smoother.width or 0
+    if smoother.model:
+        last = smoother.model.terms
     most = number * smoother.increment
     size = smoother.start + min(max(last - smoother.start, -most), most)
     if smoother.model:
@@ -77,11 +110,11 @@ def smooth(smoother: Smoother, freq_mhz: Floats, values: Floats, weights: Floats
     if smoother.kernel == "gaussian":
         shape = 0.5 ** ((2 * np.arange(-2 * width, 2 * width + 1) / width) ** 2)
     beyond: Literal["edge", "constant"] = "edge" if smoother.repeat_edges else "constant"
-    top, bottom = (
-        np.convolve(np.pad(part, len(shape) // 2, beyond), shape, "valid")
-        for part in (weights * np.where(weights > 0, values, 0), weights)
-    )
-    return ratio(top, bottom)
+
+    def running_sum(part: Floats) -> Floats:
+        return np.convolve(np.pad(part, len(shape) // 2, beyond), shape, "valid")
+
+    return ratio(running_sum(weights * np.where(weights > 0, values, 0)), running_sum(weights))
 
 
 def sigma(smoother: Smoother, freq_mhz: Floats, residuals: Floats, weights: Floats) -> Floats:

@@ -7,10 +7,9 @@ passes and takes a slower way only for data that are not all finite.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edges_archive.analysis._basics import Floats, band_slice, plain
+from edges_archive.analysis._basics import Band, Floats, band_slice, plain
 from edges_archive.analysis.averaging import kelvin, ratio
 from edges_archive.analysis.flagging._common import (
-    Band,
     fitted_rows,
     median,
     spectra_of,
@@ -21,7 +20,32 @@ from edges_archive.analysis.models import LinearModel
 
 
 def power_percent(freq_mhz: ArrayLike, power: ArrayLike, band_mhz: Band) -> Floats:
-    """Return the power in a band, as a percentage of that in all channels."""
+    """Return the power in a band, as a percentage of that in all channels.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    power : array_like, shape (channels,) or (rows, channels)
+        Linear powers.
+    band_mhz : pair of float
+        The band, in MHz. Its ends are excluded.
+
+    Returns
+    -------
+    ndarray, shape () or (rows,)
+        The share, in percent.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a band holds no channel.
+
+    Examples
+    --------
+    >>> float(power_percent([50, 100, 150, 199], [7, 1, 1, 1], (100, 200)))
+    20.0
+    """
     freq, values = spectra_of(freq_mhz, power)
     band = _inside(freq, band_mhz)
     within = _sum(values[..., band])
@@ -34,6 +58,27 @@ def peak_power_db(freq_mhz: ArrayLike, data: ArrayLike, peak_mhz: Band, mean_mhz
 
     The mean is of the positive values below a tenth of its own band's highest, and is 1 if there
     are none. A peak that is not positive gives minus infinity.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (channels,) or (rows, channels)
+        The spectra.
+    peak_mhz : pair of float
+        The band of the peak, in MHz. Its ends are excluded.
+    mean_mhz : pair of float
+        The band of the mean, in MHz. Its ends are excluded.
+
+    Returns
+    -------
+    ndarray, shape () or (rows,)
+        The ratio, in dB.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a band holds no channel.
     """
     from edges_archive.analysis.flagging._quiet import quiet_means
 
@@ -59,8 +104,34 @@ def spike(
 ) -> Floats:
     """Return the most that a channel in a band stands above the mean of its two neighbours.
 
-    With ``two_sided``, dips count too. With ``relative``, the result is a fraction of the band's
-    median, so that one limit serves whether the sky is bright or faint.
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (channels,) or (rows, channels)
+        The spectra.
+    band_mhz : pair of float
+        The band, in MHz. Its ends are excluded.
+    two_sided : bool
+        Whether dips count too.
+    relative : bool
+        Whether to divide by the band's median, so that one limit serves whether the sky is bright
+        or faint.
+
+    Returns
+    -------
+    ndarray, shape () or (rows,)
+        The height, in the data's unit or as a fraction.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a band holds no channel.
+
+    Examples
+    --------
+    >>> float(spike([90, 91, 92, 93], [10, 10, 15, 10], (88, 120)))
+    5.0
     """
     freq, values = spectra_of(freq_mhz, data)
     band = _inside(freq, band_mhz)
@@ -75,7 +146,29 @@ def spike(
 
 
 def band_power(freq_mhz: ArrayLike, data: ArrayLike, band_mhz: Band, sky_mhz: Band) -> Floats:
-    """Return the mean of one band over the median of another, which stands for the sky's level."""
+    """Return the mean of one band over the median of another, which stands for the sky's level.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (channels,) or (rows, channels)
+        The spectra.
+    band_mhz : pair of float
+        The band of the mean, in MHz. Its ends are excluded.
+    sky_mhz : pair of float
+        The band of the median, in MHz. Its ends are excluded.
+
+    Returns
+    -------
+    ndarray, shape () or (rows,)
+        The ratio.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a band holds no channel.
+    """
     freq, values = spectra_of(freq_mhz, data)
     sky = median(_finite(values[..., _inside(freq, sky_mhz)]))
     return ratio(_mean(values[..., _inside(freq, band_mhz)]), sky)
@@ -88,7 +181,31 @@ def model_rms(
     model: LinearModel,
     weights: ArrayLike | None = None,
 ) -> Floats:
-    """Return the weighted RMS of the residuals to a model that is fitted within a band."""
+    """Return the weighted RMS of the residuals to a model that is fitted within a band.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (channels,) or (rows, channels)
+        The spectra.
+    band_mhz : pair of float
+        The band, in MHz. Its ends are excluded.
+    model : LinearModel
+        The model that is fitted to each row.
+    weights : array_like, optional
+        A weight for each value, with 0 for one that is flagged. By default all are equal.
+
+    Returns
+    -------
+    ndarray, shape () or (rows,)
+        The RMS, in the data's unit.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a band holds no channel.
+    """
     freq, values = spectra_of(freq_mhz, data)
     band = _inside(freq, band_mhz)
     given = None if weights is None else np.broadcast_to(weights, values.shape)[..., band]
@@ -103,7 +220,29 @@ def model_rms(
 def load_level_k(
     freq_mhz: ArrayLike, p_load: ArrayLike, p_noise: ArrayLike, band_mhz: Band
 ) -> Floats:
-    """Return a band's mean load power, on a scale where the noise source adds 1000 K."""
+    """Return a band's mean load power, on a scale where the noise source adds 1000 K.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    p_load : array_like, shape (channels,) or (rows, channels)
+        Linear powers on the internal load.
+    p_noise : array_like, shape (channels,) or (rows, channels)
+        Linear powers on the load plus the noise source.
+    band_mhz : pair of float
+        The band, in MHz. Its ends are excluded.
+
+    Returns
+    -------
+    ndarray, shape () or (rows,)
+        The level, in K.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a band holds no channel.
+    """
     freq, load = spectra_of(freq_mhz, p_load)
     band = _inside(freq, band_mhz)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -111,7 +250,25 @@ def load_level_k(
 
 
 def jumps(levels: ArrayLike, trusted: ArrayLike = True) -> Floats:
-    """Return how far each level is from the last trusted one before it, or 0 if there is none."""
+    """Return how far each level is from the last trusted one before it, or 0 if there is none.
+
+    Parameters
+    ----------
+    levels : array_like, shape (rows,)
+        A level for each cycle, in time order.
+    trusted : array_like of bool, shape (rows,)
+        Which levels a later one may be compared with. By default, all that are finite.
+
+    Returns
+    -------
+    ndarray, shape (rows,)
+        The size of each jump, in the levels' unit.
+
+    Examples
+    --------
+    >>> jumps([300, 301, 350, 302], [True, True, False, True])
+    array([ 0.,  1., 49.,  1.])
+    """
     values = kelvin(levels)
     own = np.where(np.isfinite(values) & np.asarray(trusted, bool), np.arange(len(values)), -1)
     before = np.concatenate([[-1], np.maximum.accumulate(own)])[:-1]

@@ -35,25 +35,50 @@ def waterfall_rfi(
     durations: Sequence[int] = (4, 16, 128),
     widths: Sequence[int] = (4, 16),
 ) -> tuple[Bools, Floats]:
-    """Return the flags of consecutive spectra, and the model of each to average them with.
+    """Flag interference in time and frequency together.
 
-    Residuals to each row's fit are divided by a robust noise level. Single values above
-    ``threshold`` are flagged first. Then so is every stretch of ``durations`` rows in one channel,
-    and of ``widths`` channels in one row, whose remaining values sum to that many sigma. So faint
-    interference is found by lasting or by being broad, and a burst costs only the rows it is in.
-    The fit and the search are made three times. Values that came with no weight stay flagged.
+    Residuals to each row's fit are divided by a robust noise level. Single values above the
+    threshold are flagged first. Then so is every stretch whose remaining values sum to that many
+    standard deviations. Faint interference is thus found by lasting or by being broad, and a burst
+    costs only the rows that it is in. The fit and the search are made three times.
+
+    Parameters
+    ----------
+    freq_mhz : array_like, shape (channels,)
+        The channels' frequencies, in MHz.
+    data : array_like, shape (rows, channels)
+        Consecutive spectra.
+    weights : array_like, optional
+        A weight for each value, with 0 for one that is flagged. By default all are equal.
+    model : LinearModel
+        The smooth model that is fitted to each row.
+    threshold : float
+        The height from which a value is flagged, in standard deviations.
+    durations : sequence of int
+        The lengths of the stretches in one channel, in rows.
+    widths : sequence of int
+        The widths of the stretches in one row, in channels.
+
+    Returns
+    -------
+    flags : ndarray of bool, shape (rows, channels)
+        True where flagged. Values that came with no weight are flagged too.
+    models : ndarray, shape (rows, channels)
+        Each row's fit, with which to average the rows.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or a setting makes no sense.
     """
     check_waterfall(threshold, durations, widths)
     freq, values = spectra_of(freq_mhz, np.atleast_2d(data))
     weight = usable_weights(values, weights)
     flags = fixed = weight == 0
-    stretches = sorted(
-        {
-            (min(n, values.shape[axis]), axis)
-            for axis, ns in enumerate((durations, widths))
-            for n in ns
-        }
-    )
+    n_rows, n_channels = values.shape
+    in_time = {(min(length, n_rows), 0) for length in durations}
+    in_frequency = {(min(length, n_channels), 1) for length in widths}
+    stretches = sorted(in_time | in_frequency)
     for _ in range(_PASSES):
         fitted = fitted_rows(model, freq, values, weight * ~flags)
         residuals = np.where(fixed, np.nan, values - fitted)
@@ -90,14 +115,18 @@ def _bright_stretches(
     scores: Floats, flags: Bools, length: int, axis: int, threshold: float
 ) -> Bools:
     # Values found already count as the mean of the rest, or a part found would hide the whole.
-    parts = (np.where(flags, 0, scores), ~flags, ~np.isnan(scores))
-    total, left, present = (window_sums(part, length, axis) for part in parts)
+    total = window_sums(np.where(flags, 0, scores), length, axis)
+    left = window_sums(~flags, length, axis)
+    present = window_sums(~np.isnan(scores), length, axis)
     sums = ratio(total * np.sqrt(present), left)
     # Neighbouring channels are correlated and ripples last, so sums scatter by more than 1.
     sample = sums.ravel()[:: sums.size // _VALUES_FOR_A_SCALE + 1]
     scale = np.fmax(np.sqrt(median(sample**2) / MEDIAN_SQUARE), 1)
     found = np.zeros_like(flags)
-    starts = np.nonzero(sums > threshold * scale)
+    rows, channels = np.nonzero(sums > threshold * scale)
     for offset in range(length):
-        found[starts[0] + offset * (axis == 0), starts[1] + offset * (axis == 1)] = True
+        if axis == 0:
+            found[rows + offset, channels] = True
+        else:
+            found[rows, channels + offset] = True
     return found

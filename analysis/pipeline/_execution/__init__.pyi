@@ -1,4 +1,3 @@
-from .run_recipes import Request as Request
 from .run_recipes import RunRequest as RunRequest
 from .run_recipes import check_run_name as check_run_name
 from .run_recipes import commit_made as commit_made

@@ -308,6 +308,3 @@ def _log_warnings(summaries: list[RunSummary]) -> None:
     if len(distinct) > _MOST_WARNINGS:
         more = len(distinct) - _MOST_WARNINGS
         _log.warning("and %d more warnings, which the view run_warnings lists", more)
-
-
-Request = RunRequest
