@@ -6,19 +6,18 @@ from typing import NamedTuple
 import yaml
 
 from edges_archive.analysis import Facts
-from edges_archive.analysis._basics import RAW_CYCLES, facts_from_json, facts_to_json
+from edges_archive.analysis._basics import (
+    FACTS_OF_GSH5_UNIT,
+    RAW_CYCLES,
+    facts_from_json,
+    facts_to_json,
+)
 from edges_archive.ingest._text import number
 
 # The function that our own exports name in their history. Its parameters hold the facts.
 _EXPORT = "edges_archive.export"
 _MAX_CHARACTERS = 1 << 20
 
-_FACTS_OF_UNIT = {
-    "power": RAW_CYCLES,
-    "uncalibrated": Facts(level="q"),
-    "uncalibrated_temp": Facts(level="approximate"),
-    "temperature": Facts(level="calibrated", corrections_known=False),
-}
 # Functions of read-acq and edges-analysis, by what they do.
 _READS_RAW_CYCLES = "read_acq_to_gsdata"
 _AVERAGE_ROWS = ("lst_bin", "average_over_times", "average_multiple_objects")
@@ -41,7 +40,7 @@ class _HistoryStep(NamedTuple):
 
 def gsh5_data_unit(facts: Facts) -> str:
     """Return GSH5's name for spectra of this level."""
-    for data_unit, usual in _FACTS_OF_UNIT.items():
+    for data_unit, usual in FACTS_OF_GSH5_UNIT.items():
         if usual.level == facts.level:
             return data_unit
     return "temperature"
@@ -58,7 +57,7 @@ def gsh5_history(facts: Facts) -> str:
 
 def account_of(data_unit: str, history: str) -> Gsh5Account:
     """Follow a history, and return the facts that it and the unit support."""
-    usual = _FACTS_OF_UNIT[data_unit]
+    usual = FACTS_OF_GSH5_UNIT[data_unit]
     facts = usual
     states_dicke_scale = is_our_export = False
     for step in _steps(history):
