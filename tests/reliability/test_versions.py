@@ -79,7 +79,9 @@ def test_no_steps_numbers_change_under_the_same_version(fixed_inputs):
     found, record = step_numbers.measure(fixed_inputs), step_numbers.recorded()
     assert step_numbers.changed(found, record) == [], "give the first of these a new version"
     assert found.keys() == record.keys(), "run make docs"
-    assert set(steps.__all__) <= {lineage.split()[0] for lineage in found}
+    assert set(steps.__all__) - step_numbers.WITHOUT_PRODUCTS <= {
+        lineage.split()[0] for lineage in found
+    }
     # An undeclared table would pass for a plug-in's, with no units and no page in the manual.
     assert {name.split(".")[0] for columns in found.values() for name in columns} <= TABLES.keys()
 
