@@ -24,7 +24,7 @@ GIVEN = ("Cycles", "File", "Source")
 RESULTS = (
     *("Built", "Campaign", "Cleaned", "Copied", "Demo", "Fetched", "Imported", "Ingested"),
     *("Lineage", "Publication", "Reproduction", "Retracted", "RunDiff", "RunSummary", "Status"),
-    *("Study", "Verdict", "Verification"),
+    *("Study", "Verdict", "Verification", "Assigned", "Budget", "Flagged", "Withdrawn"),
 )
 # Classes that are found inside those.
 PARTS = ("Comparison", "Damage", "LineageFile", "LineageStep", "Spare")

@@ -96,6 +96,20 @@ def chosen_run(viewer: Viewer) -> RunHeader | None:
     return None
 
 
+def instruments_in(viewer: Viewer, first: datetime.date, last: datetime.date) -> list[str | None]:
+    """Return the instruments that have sky cycles in these nights. An unknown one is None."""
+    names = {row["instrument"] for row in viewer.rows(_SKY_NIGHTS) if first <= row["night"] <= last}
+    return sorted(names, key=lambda name: name or "")
+
+
+def chosen_instrument(viewer: Viewer, instruments: list[str | None]) -> str | None:
+    """Return the instrument that the address names if it is among these, or else the first."""
+    named = viewer.parameter("instrument")
+    if named in instruments or not instruments:
+        return named
+    return instruments[0]
+
+
 def span_of(viewer: Viewer, date: str) -> tuple[datetime.date, datetime.date]:
     """Return the first and last night that an address asks for."""
     try:
@@ -131,10 +145,8 @@ def page(viewer: Viewer, date: str) -> Page:
     within = [night for night in everything if first <= night.date <= last]
     if not within:
         raise BadRequestError(f"there are no sky data on {_words(first, last)}", 404)
-    instruments = list(dict.fromkeys(n.instrument for n in within if n.hours is not None))
-    instrument = viewer.parameter("instrument")
-    if instruments and instrument not in instruments:
-        instrument = instruments[0]
+    instruments = instruments_in(viewer, first, last)
+    instrument = chosen_instrument(viewer, instruments)
     run = chosen_run(viewer)
 
     def link_to(start: datetime.date, end: datetime.date) -> str:

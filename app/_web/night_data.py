@@ -8,7 +8,13 @@ import typing
 import numpy as np
 from msgspec import Struct
 
-from edges_archive._web.night import chosen_run, span_of, whole_nights
+from edges_archive._web.night import (
+    chosen_instrument,
+    chosen_run,
+    instruments_in,
+    span_of,
+    whole_nights,
+)
 from edges_archive._web.viewer import BadRequestError, Viewer
 from edges_archive.catalog import literal
 from edges_archive.release._report import Statistic, Stretch, Waterfall, waterfall_of
@@ -80,7 +86,9 @@ class NightData(Struct):
 
 def data(viewer: Viewer, date: str) -> NightData:
     """Return the plots' numbers for the stretch, band and statistic in the address."""
-    stretch = _zoomed(viewer, whole_nights(viewer.parameter("instrument"), *span_of(viewer, date)))
+    first, last = span_of(viewer, date)
+    instrument = chosen_instrument(viewer, instruments_in(viewer, first, last))
+    stretch = _zoomed(viewer, whole_nights(instrument, first, last))
     statistic = viewer.parameter("stat") or "mean"
     if statistic not in typing.get_args(Statistic):
         raise BadRequestError(f"stat is mean, median or max, not {statistic!r}")

@@ -1,6 +1,7 @@
 """What the pages and their numbers hold."""
 
 import base64
+import csv
 import io
 import sys
 
@@ -89,7 +90,7 @@ def test_a_zoom_gives_single_cycles_and_channels(site, archive):
 @pytest.mark.parametrize("most_raw_values", [0, 10**9], ids=["quicklook", "raw"])
 def test_a_maximum_shows_the_spike_that_a_mean_hides(archive, most_raw_values):
     day = times_utc(1)[0].astype("datetime64[D]").astype("datetime64[s]")
-    stretch = Stretch(None, day.item(), (day + np.timedelta64(1, "D")).item())
+    stretch = Stretch("low", day.item(), (day + np.timedelta64(1, "D")).item())
     snapshot = Snapshot(archive._store)
     small = {"most_columns": 4, "most_rows": 8, "most_raw_values": most_raw_values}
     peak = {
@@ -115,7 +116,8 @@ def test_a_query_downloads_in_each_format(site):
     query = "SELECT night, -1.5 AS x, '=1+1' AS text FROM nights ORDER BY night DESC LIMIT 1"
     row = {"night": "2016-09-04", "x": -1.5, "text": "=1+1"}
     assert site.get("/api/sql", q=query, format="json").json() == [row]
-    assert site.get("/api/sql", q=query, format="csv").text.split()[1] == "2016-09-04,-1.5,'=1+1"
+    lines = site.get("/api/sql", q=query, format="csv").text.splitlines()
+    assert list(csv.reader(lines))[1] == ["2016-09-04", "-1.5", "'=1+1"]
     parquet = site.get("/api/sql", q=query, format="parquet").content
     assert pq.read_table(io.BytesIO(parquet))["text"].to_pylist() == ["=1+1"]
 
