@@ -118,7 +118,7 @@ def store_acq(
         bytes=raw.size,
         blobs=blobs,
         cycles=rows.columns(),
-        coarse=coarse.finish(),
+        coarse=coarse.cycles,
         problems=problems,
         writer=rows.writer(header),
         header=header,

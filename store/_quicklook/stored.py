@@ -35,7 +35,7 @@ def quicklook_of(root: Path, reading: Reading) -> pa.Table:
         for q in _ratios_in(root, blob):
             coarse.add_ratio(q)
     cycles = to_columns(read_table(root, _blobs(reading, "cycles")[0]))
-    return quicklook_table(reading.file_id, cycles, coarse.finish())
+    return quicklook_table(reading.file_id, cycles, coarse.cycles)
 
 
 def quicklook_table(file_id: str, cycles: Columns, coarse: Sequence[CoarseCycle]) -> pa.Table:

@@ -43,7 +43,7 @@ def test_q_is_right_over_the_whole_range_of_the_integers():
             coarse.add_integers(cycle)
         source, load, noise = (np.expm1(np.log(10) * (k[:, 1] - k[:, p]) / 1e6) for p in range(3))
         wanted = source / np.where(noise == load, np.nan, noise)
-        np.testing.assert_allclose([one.q_mean for one in coarse.finish()], wanted, rtol=1e-5)
+        np.testing.assert_allclose([one.q_mean for one in coarse.cycles], wanted, rtol=1e-5)
 
 
 def test_it_takes_under_a_hundredth_of_the_store(archive, tmp_path):
