@@ -70,10 +70,15 @@ def plugin_readers() -> tuple[Reader, ...]:
     return tuple(REGISTRY[name] for name in sorted(REGISTRY))
 
 
-def _built_in_names() -> set[str]:
+def built_in_readers() -> tuple[Reader, ...]:
+    """Return the readers of every format but ACQ. An ingest of ACQ files alone never loads them."""
     from edges_archive.ingest._formats import READERS
 
-    return {"acq", "container", *(built_in.name for built_in in READERS)}
+    return READERS
+
+
+def _built_in_names() -> set[str]:
+    return {"acq", "container", *(built_in.name for built_in in built_in_readers())}
 
 
 def _as_parsed(kind: str, function: ReadFunction, source: Source) -> Parsed:

@@ -32,6 +32,7 @@ _BATCH_BYTES = 4 << 20
 _BATCH_FILES = 64
 # Less work than this is done before worker processes would have started.
 _WORTH_PROCESSES_BYTES = 192 << 20
+_WORTH_THREADS_BYTES = 16 << 20
 # Opening and storing a file, however small, costs as much as reading this many bytes.
 _BYTES_PER_FILE = 1 << 19
 # How much of a large container lies unpacked at once, for each worker.
@@ -165,7 +166,7 @@ class _Driver:
     def _ingest_in_workers(self, files: Sequence[InputFile]) -> list[Outcome]:
         groups = list(_in_batches(files))
         workers = min(self._count_workers(files), max(1, len(groups)))
-        context = self._context_for(workers)
+        context = self._context_for(files, workers)
         batches = [FileBatch(context, group) for group in groups]
         results = run_tasks(
             worker.ingest_batch, batches, workers=workers, scheduler=self._scheduler
@@ -201,12 +202,14 @@ class _Driver:
             return min(workers, 1)
         return workers
 
-    def _context_for(self, workers: int) -> IngestContext:
+    def _context_for(self, files: Sequence[InputFile], workers: int) -> IngestContext:
         """Give spare cores to each worker's threads. A lone worker can report its progress."""
         if self._scheduler:
             return self._context
-        cores = self._workers or core_count()
-        context = dataclasses.replace(self._context, threads=max(1, cores // workers))
+        context = self._context
+        if any(found.size >= _WORTH_THREADS_BYTES for found in files):
+            cores = self._workers or core_count()
+            context = dataclasses.replace(context, threads=max(1, cores // workers))
         if workers == 1:
             context = dataclasses.replace(context, advance=self._advance)
         return context

@@ -18,7 +18,7 @@ from edges_archive.ingest._engine.options import (
     would_change,
 )
 from edges_archive.ingest._engine.store_file import StoredFile as StoredFile
-from edges_archive.ingest._formats import READERS
+from edges_archive.ingest._plugins import built_in_readers
 from edges_archive.ingest._reader import Reader, ReadOptions, Source
 from edges_archive.ingest._sites import parse_site
 from edges_archive.store._files import ORIGINALS, read_table
@@ -49,7 +49,7 @@ def reader_for(plugins: Sequence[Reader], source: Source) -> Reader | None:
     # By its content ACQ comes before the other formats, and by its suffix alone after them.
     if _acq.recognises(dataclasses.replace(source, parts=("",))):
         return None
-    return recognise(READERS, source)
+    return recognise(built_in_readers(), source)
 
 
 def name_of(reader: Reader | None) -> str:
@@ -104,7 +104,7 @@ def gives_nothing_new(root: Path, old: Reading, new: Reading) -> bool:
     """Say whether to keep an old reading, so that no result is computed again for nothing."""
     if old.reading_id == new.reading_id:
         return True
-    is_built_in = any(reader.name == new.reader for reader in READERS)
+    is_built_in = any(reader.name == new.reader for reader in built_in_readers())
     return (
         is_built_in
         and (old.kind, old.reader, old.options) == (new.kind, new.reader, new.options)

@@ -7,8 +7,7 @@ from pathlib import Path
 from edges_archive.ingest import _acq
 from edges_archive.ingest._engine import read_file
 from edges_archive.ingest._engine.options import options_of
-from edges_archive.ingest._formats import READERS
-from edges_archive.ingest._plugins import plugin_readers
+from edges_archive.ingest._plugins import built_in_readers, plugin_readers
 from edges_archive.ingest._reader import HEAD_BYTES, Source
 from edges_archive.store._files import ORIGINALS, disk
 from edges_archive.store._journal import Reading, State, paths_of
@@ -53,6 +52,6 @@ def _read(root: Path, reading: Reading, path: Path, place: str) -> None:
     with open_regular(path) as stream:
         head = stream.read(HEAD_BYTES)
     source = Source(path, tuple(place.split("/")), place, head, options_of(reading))
-    readers = {reader.name: reader for reader in (*plugin_readers(), *READERS)}
+    readers = {reader.name: reader for reader in (*plugin_readers(), *built_in_readers())}
     if reading.reader in readers or reading.reader == "acq":
         read_file.read(root, source, readers.get(reading.reader), reading.sha256)

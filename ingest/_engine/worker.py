@@ -18,8 +18,8 @@ from edges_archive.ingest._discovery import (
 )
 from edges_archive.ingest._engine import read_file, store_container
 from edges_archive.ingest._engine.archive_index import ArchiveIndex
-from edges_archive.ingest._formats import READERS, why_unread
 from edges_archive.ingest._placement import Placer, files_begun_with
+from edges_archive.ingest._plugins import built_in_readers
 from edges_archive.ingest._reader import HEAD_BYTES, Reader, ReadOptions, Source
 from edges_archive.store._files import disk
 from edges_archive.store._journal import Reading, Role
@@ -52,10 +52,14 @@ class IngestContext:
         """A first look at where a file goes. The driver decides, knowing all the other files."""
         return Placer(self.archive.places, (), self.supersede)
 
-    def reader_versions(self) -> dict[str, str]:
-        """Return the version of every reader at hand."""
-        versions = {reader.name: reader.version for reader in (*self.plugins, *READERS)}
-        return versions | {"acq": _acq.READER_VERSION, CONTAINER: store_container.VERSION}
+    def version_of(self, reader_name: str) -> str | None:
+        """Return a reader's version, or None for a plug-in that is not loaded."""
+        if reader_name == "acq":
+            return _acq.READER_VERSION
+        if reader_name == CONTAINER:
+            return store_container.VERSION
+        versions = {reader.name: reader.version for reader in (*self.plugins, *built_in_readers())}
+        return versions.get(reader_name)
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,8 @@ def without_unpacking(context: IngestContext, found: InputFile, sha256: str) -> 
     members = [places.holdings.files[inner.file_id] for inner in places.under(placement.path)]
     if len(members) != old.metadata["members"]:
         return None
-    versions = context.reader_versions()
     for reading in (old, *members):
-        is_up_to_date = versions.get(reading.reader) == reading.reader_version
+        is_up_to_date = context.version_of(reading.reader) == reading.reader_version
         if not is_up_to_date or read_file.has_wrong_site(reading, context.options):
             return None
         if not context.archive.is_intact(reading):
@@ -166,6 +169,8 @@ def _ingest_container(
 def _ingest_content(context: IngestContext, found: InputFile, source: Source) -> Outcome:
     reader = read_file.reader_for(context.plugins, source)
     if reader is None and not _acq.recognises(source):
+        from edges_archive.ingest._formats import why_unread
+
         return unwanted(found, why_unread(source))
     # A new ACQ file is hashed as it is read, which saves a pass over a very large file.
     sha256 = ""
@@ -190,15 +195,14 @@ def _ingest_again(
 ) -> Outcome:
     """Read known content again only if it is damaged, or might give other tables today."""
     is_intact = context.archive.is_intact(old)
-    versions = context.reader_versions()
-    if old.reader not in versions:
+    version = context.version_of(old.reader)
+    if version is None:
         # A plug-in's reading is not replaced only because the plug-in is not loaded today.
         if is_intact:
             return read_file.known_outcome(found, source, old)
         return refused(found, f"is damaged in the archive; load the reader {old.reader} to heal it")
 
-    name = read_file.name_of(reader)
-    has_same_reader = old.reader == name and old.reader_version == versions[name]
+    has_same_reader = old.reader == read_file.name_of(reader) and old.reader_version == version
     if is_intact and has_same_reader and not read_file.needs_reading(old, source.options):
         return read_file.known_outcome(found, source, old)
     stored = _read(context, read_file.as_read_before(source, old), reader, old.sha256)
