@@ -1,5 +1,6 @@
 """Warnings that need several files: clocks that do not agree, and metadata that do not."""
 
+import itertools
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -19,6 +20,8 @@ from edges_archive.store._support import DamageError
 _KIT_OF = {"receiver": "resistance_f", "switch": "resistance_m"}
 # A cycle lasts this long after its stamp, and a logger reads about as often.
 _SLACK = timedelta(minutes=1)
+# A campaign takes a week or two.
+_LONGEST_PAUSE = timedelta(days=30)
 
 _log = logging.getLogger("edges_archive")
 
@@ -62,6 +65,7 @@ def cross_check(root: Path, state: State, file_ids: Collection[str]) -> list[Dou
     for files in observations.values():
         documents = [file for file in files if file.reading.kind == "metadata"]
         doubts += _clocks(root, files)
+        doubts += _campaigns_of_one_name(files)
         doubts += _match_resistances(documents)
         doubts += _rival_documents(documents)
         doubts += _entirely_invalid(documents)
@@ -119,6 +123,26 @@ def _clocks(root: Path, files: list[_LabFile]) -> Iterator[Doubt]:
             f"{log.path}: the readings ({logged}, taking the logger's clock as "
             f"UTC{offset_hours:+g}) do not overlap the spectra ({nearest}); {advice}",
         )
+
+
+def _campaigns_of_one_name(files: list[_LabFile]) -> Iterator[Doubt]:
+    """Find spectra of one load that would be averaged together, though they are far apart."""
+    runs: dict[tuple[str | None, int | None], list[_LabFile]] = defaultdict(list)
+    for file in files:
+        if file.role.observation and file.reading.kind == "acq" and _period_of_cycles(file.reading):
+            runs[file.role.source, file.role.run_number].append(file)
+    for spectra in runs.values():
+        spectra.sort(key=lambda file: file.reading.metadata["first_utc"])
+        for earlier, later in itertools.pairwise(spectra):
+            ended = datetime.fromisoformat(earlier.reading.metadata["last_utc"])
+            pause = datetime.fromisoformat(later.reading.metadata["first_utc"]) - ended
+            if pause > _LONGEST_PAUSE and (earlier.is_new or later.is_new):
+                yield Doubt(
+                    later.reading.file_id,
+                    f"{later.path} is {pause.days} days after {earlier.path}, but both are of a "
+                    f"campaign called {later.role.observation!r}, so a recipe averages them; if "
+                    "they are two campaigns, retract one, rename its folder and ingest it again",
+                )
 
 
 def _are_of_one_run(spectra: _LabFile, log: _LabFile) -> bool:

@@ -3,7 +3,7 @@
 import pytest
 
 from edges_archive.catalog._campaigns import campaign_files
-from tests.ingest.ingest_support import new_archive, put, sweep
+from tests.ingest.ingest_support import acq, new_archive, one, put, sweep
 
 NEW = "Receiver01_25C_2020_01_09_040_to_200MHz"
 OLD = "Receiver01_25C_2019_11_26_040_to_200MHz"
@@ -80,3 +80,15 @@ def test_what_a_definition_names_in_vain_is_warned_of(lab, tmp_path, caplog):
     new_archive(tmp_path).ingest(put(lab, {f"{NEW}/definition.yaml": text.encode()}) / NEW)
     assert f"include names {OLD}, which is not in the archive" in caplog.text
     assert "'S11/Hotload7' matches no file" in caplog.text
+
+
+@pytest.mark.parametrize(("folder", "n_campaigns"), [("25C", 2), ("lab", 1)])
+def test_two_campaigns_get_two_names_or_a_warning(tmp_path, caplog, folder, n_campaigns):
+    files = {
+        f"{year}/{folder}/Spectra/Ambient_01.acq": acq([cycle])
+        for year, cycle in (("first", 0), ("second", 800_000))
+    }
+    archive = new_archive(tmp_path)
+    archive.ingest(put(tmp_path / "disk", files))
+    assert one(archive, "SELECT count(DISTINCT observation) FROM files") == n_campaigns
+    assert ("so a recipe averages them" in caplog.text) == (n_campaigns == 1)
