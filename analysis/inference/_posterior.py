@@ -28,6 +28,8 @@ FEWEST_LIVE_POINTS = 50
 _NOISE_PRIOR_K = Prior(1e-5, 1e3, log=True)
 # A posterior presses on a limit that is within this many standard errors of its median.
 _PRESSING = 2.5
+# A narrow peak that is only this much higher may fairly hold no sample.
+_MISSED_LOG_LIKELIHOOD = 10.0
 
 
 class Quantiles(NamedTuple):
@@ -63,6 +65,8 @@ class Posterior:
         The parameters whose posterior is cut off by a limit of their prior.
     best : SignalFit
         The best fit within the priors.
+    missed_best : bool
+        Whether the sampler never came near that fit. Its results are then not to be trusted.
     """
 
     model: SkyModel
@@ -71,6 +75,7 @@ class Posterior:
     log_evidence_error: float
     at_limit: tuple[str, ...] = ()
     best: SignalFit | None = field(default=None, repr=False)
+    missed_best: bool = False
 
     @property
     def quantiles(self) -> dict[str, Quantiles]:
@@ -150,6 +155,7 @@ def sample_posterior(
     if not priors:
         return Posterior(model, {}, likelihood(np.empty(0)), 0.0, best=best)
     drawn, log_evidence, error = _run_sampler(likelihood, list(priors.values()), live_points, seed)
+    missed_best = _missed(likelihood, drawn, best)
     if problem.has_like_terms:
         rows = [problem.in_order(fixed | dict(zip(priors, row, strict=True))) for row in drawn]
         drawn = np.array([[row[name] for name in priors] for row in rows])
@@ -159,7 +165,15 @@ def sample_posterior(
         for name, prior in priors.items()
         if _presses(samples[name], prior) and not _is_free_phase(problem, name)
     )
-    return Posterior(model, problem.with_scale(samples), log_evidence, error, at_limit, best)
+    return Posterior(
+        model=model,
+        samples=problem.with_scale(samples),
+        log_evidence=log_evidence,
+        log_evidence_error=error,
+        at_limit=at_limit,
+        best=best,
+        missed_best=missed_best,
+    )
 
 
 def check_sampling(amplitude_prior_k: tuple[float, ...], live_points: int, seed: int) -> None:
@@ -236,6 +250,15 @@ def _run_sampler(
     results = sampler.results
     drawn = results.samples_equal(rstate=generator)
     return drawn, float(results.logz[-1]), float(results.logzerr[-1])
+
+
+def _missed(likelihood: "_Likelihood", drawn: Floats, best: SignalFit) -> bool:
+    """Say whether every sample fits far worse than the best fit does."""
+    values = {f"b{k}": value for k, value in enumerate(best.foreground_coefficients)}
+    values |= {**best.parameters, "noise_k": max(best.rms_k, _NOISE_PRIOR_K.limits[0])}
+    at_best = likelihood(np.array([values[name] for name in likelihood.names]))
+    sampled = max(map(likelihood, drawn[:: len(drawn) // 200 + 1]))
+    return at_best > sampled + _MISSED_LOG_LIKELIHOOD
 
 
 def _quantiles(drawn: Floats) -> Quantiles:

@@ -109,6 +109,44 @@ def inject(
     _show(opened, study, plot)
 
 
+@app.command(epilog="Example: edges-archive bias my-archive b18-nightly --set amplitude_k=0.5")
+def bias(
+    archive: ArchivePath,
+    run: RunName,
+    draws: Annotated[int, typer.Option(min=2, help="Sets of mock nights to draw.")] = 60,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the draws.")] = 0,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A setting of the known dip, as for the step inject [default: the run's own "
+            "shape, 0.6 K deep].",
+        ),
+    ] = None,
+    max_rms_k: Annotated[
+        float, typer.Option(metavar="K", help="Imitate only the nights with a lower RMS.")
+    ] = 0.5,
+    name: StudyName = None,
+    plot: Plot = None,
+    plugin: Plugins = None,
+) -> None:
+    """Measure how a run's cuts bias the fitted depth, on mock nights with a known dip."""
+    signal = _common.parse_settings(settings)
+    opened = _open_for_study(archive, plot, plugin)
+    with _common.progress_bar() as progress:
+        study = opened.bias(
+            run,
+            draws=draws,
+            seed=seed,
+            settings=signal,
+            max_rms_k=max_rms_k,
+            name=name,
+            progress=progress,
+        )
+    _show(opened, study, plot)
+
+
 @app.command(epilog="Example: edges-archive diff my-archive b18-nightly@1 b18-nightly@2")
 def diff(
     archive: ArchivePath,

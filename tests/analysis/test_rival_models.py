@@ -280,7 +280,7 @@ def test_a_bounded_coefficient_is_sampled():
     error = linear.covariance[2, 2] ** 0.5
     assert found.quantiles["b2"].median == pytest.approx(linear.coefficients[2], abs=0.3 * error)
     assert found.samples["b2"].std() == pytest.approx(error, rel=0.25)
-    assert found.at_limit == ()
+    assert (found.at_limit, found.missed_best) == ((), False)
 
 
 def test_a_posterior_stays_within_its_prior_and_says_that_it_presses():
@@ -292,6 +292,14 @@ def test_a_posterior_stays_within_its_prior_and_says_that_it_presses():
     )
     assert found.at_limit == ("amplitude_k",)
     assert found.best.parameters["amplitude_k"] == pytest.approx(0.209)
+
+
+def test_a_sampler_that_misses_the_best_fit_is_noticed(monkeypatch):
+    stray = np.random.default_rng(0).normal(0.1, 0.01, (50, 1)), 0.0, 0.1
+    monkeypatch.setattr(
+        "edges_archive.analysis.inference._posterior._run_sampler", lambda *_: stray
+    )
+    assert sample_posterior(FREQ, SKY, model=fixed_dip(), noise_k=0.02).missed_best
 
 
 @pytest.mark.parametrize(

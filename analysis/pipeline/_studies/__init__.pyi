@@ -1,10 +1,7 @@
 from .compare import run_study as run_study
 from .cut_bias import measure_bias as measure_bias
-from .design import bootstrap as bootstrap
 from .design import injection as injection
 from .design import jackknife as jackknife
-from .design import leave_one_out as leave_one_out
-from .design import split as split
 from .design import sweep as sweep
 from .reproducing import is_study as is_study
 from .reproducing import reproduce_study as reproduce_study

@@ -208,12 +208,3 @@ def refuse_too_many(count: int, advice: str) -> None:
 
 def _spelt(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
-
-
-# Archive.jackknife still calls these three.
-bootstrap, leave_one_out = _bootstrap, _leave_one_out
-
-
-def split(parent: StoredRun, selector: Selector, by: str) -> Design:
-    """Design a split."""
-    return _split(parent, by)

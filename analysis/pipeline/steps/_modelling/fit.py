@@ -350,7 +350,12 @@ def _place(spectrum: Spectra) -> str:
 
 def _warn_of_limits(fitted: FittedModel, place: str) -> None:
     model = fitted.best.model
-    if fitted.posterior and fitted.posterior.at_limit:
+    if fitted.posterior and fitted.posterior.missed_best:
+        warn(
+            f"{place}the sampler missed the best fit of {model}, so its posterior and evidence "
+            "are not to be trusted; narrow the priors, or raise live_points"
+        )
+    elif fitted.posterior and fitted.posterior.at_limit:
         names = " and ".join(fitted.posterior.at_limit)
         warn(
             f"{place}the posterior of {model} presses on a bound of the prior of {names}, so that "
