@@ -42,7 +42,7 @@ _LINE_OVERHEAD_BYTES = 150
 _FAR_FIELD_WIDTH = 9
 
 
-class _Section(NamedTuple):
+class _FrequencySection(NamedTuple):
     """The line that gives a frequency, and the lines below it."""
 
     head: Line
@@ -106,15 +106,15 @@ def _frequency_mhz(source: Source, line: Line, usual_unit: str) -> float:
     return round(freq * MHZ_PER[(found[2] or usual_unit).lower()], 9)
 
 
-def _sections(source: Source) -> Iterator[_Section]:
+def _sections(source: Source) -> Iterator[_FrequencySection]:
     """Yield one frequency at a time, so that only its lines are in memory."""
-    section: _Section | None = None
+    section: _FrequencySection | None = None
     size = 0
     for line in read_lines(source):
         if "#" in line.text and _FREQUENCY.match(line.text):
             if section:
                 yield section
-            section = _Section(line, [])
+            section = _FrequencySection(line, [])
             size = 0
         elif section:
             section.body.append(line)

@@ -34,7 +34,7 @@ _LONGEST_CYCLE = np.timedelta64(120, "s")
 
 
 @dataclass(frozen=True)
-class _Contents:
+class _Gsh5Contents:
     """What is known of a file before its spectra are read.
 
     ``load_order`` has the position of the source, and then those of any internal loads.
@@ -45,7 +45,7 @@ class _Contents:
     facts: Facts
 
 
-class _Selection(NamedTuple):
+class _CubeSlice(NamedTuple):
     """A part of the data, along each of their axes."""
 
     load: slice
@@ -101,7 +101,7 @@ def _parsed(file: Hdf5File) -> Parsed:
         measured = measured or source_named(name)
     return Parsed(
         kind="gsh5",
-        spectra=_blocks(file.source, _Contents(_UNITS[data_unit], load_order, facts)),
+        spectra=_blocks(file.source, _Gsh5Contents(_UNITS[data_unit], load_order, facts)),
         problems=problems.listed(),
         metadata={
             "name": name,
@@ -156,7 +156,7 @@ def _with_dicke_scale(source: Source, account: Gsh5Account, problems: ProblemLog
     return facts.replace(t_ns_k=given[0], t_load_k=given[1])
 
 
-def _blocks(source: Source, contents: _Contents) -> Iterator[Spectra]:
+def _blocks(source: Source, contents: _Gsh5Contents) -> Iterator[Spectra]:
     """Yield each polarisation, a few times at once."""
     order = contents.load_order
     with open_hdf5(source) as file:
@@ -174,7 +174,7 @@ def _blocks(source: Source, contents: _Contents) -> Iterator[Spectra]:
         step = max(1, _VALUES_AT_ONCE // len(freq_mhz))
         for pol, start in itertools.product(range(len(polarisations)), range(0, len(times), step)):
             rows = slice(start, start + step)
-            part = _Selection(load=slice(None), pol=pol, time=rows, freq=slice(None))
+            part = _CubeSlice(load=slice(None), pol=pol, time=rows, freq=slice(None))
             data = file.floats("data/data", shape, part)[order]
             readings = {name: values[rows] for name, values in aux.items()}
             readings["polarisation"] = np.full(data.shape[1], polarisations[pol])
@@ -198,13 +198,13 @@ def _blocks(source: Source, contents: _Contents) -> Iterator[Spectra]:
             )
 
 
-def _nsamples(file: Hdf5File, shape: tuple[int, ...], part: _Selection) -> Floats:
+def _nsamples(file: Hdf5File, shape: tuple[int, ...], part: _CubeSlice) -> Floats:
     nsamples = file.floats("data/nsamples", shape, part).min(axis=0)
     return np.where((nsamples > 0) & np.isfinite(nsamples), nsamples, 0)
 
 
 def _model(
-    file: Hdf5File, shape: tuple[int, ...], part: _Selection, load: int, data: Floats
+    file: Hdf5File, shape: tuple[int, ...], part: _CubeSlice, load: int, data: Floats
 ) -> Floats | None:
     if file.shape("data/model"):
         return np.asarray(file.floats("data/model", shape, part)[load])
@@ -259,7 +259,7 @@ def _flag_names(file: Hdf5File) -> list[str]:
     return list(file.find("data/flags") or ())
 
 
-def _flags(file: Hdf5File, name: str, shape: tuple[int, ...], part: _Selection) -> Bools:
+def _flags(file: Hdf5File, name: str, shape: tuple[int, ...], part: _CubeSlice) -> Bools:
     """Return a flag set by time and channel, either of which it may lack. Any load's counts."""
     group = f"data/flags/{name}/data"
     stored = file.dataset(f"{group}/flags")

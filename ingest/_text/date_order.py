@@ -17,7 +17,7 @@ _MICROSECOND = timedelta(microseconds=1)
 _NO_TIME = np.iinfo(np.int64).min
 
 
-class _Example(NamedTuple):
+class _DateExample(NamedTuple):
     line: int
     text: str
     time: WrittenTime
@@ -28,7 +28,7 @@ class DateEvidence:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._examples: dict[str, _Example] = {}
+        self._examples: dict[str, _DateExample] = {}
 
     def note(self, line: int, text: str, time: WrittenTime) -> None:
         """Take one more date into account."""
@@ -41,7 +41,7 @@ class DateEvidence:
         else:
             reading = "either"
         if reading not in self._examples:
-            self._examples[reading] = _Example(line, text, time)
+            self._examples[reading] = _DateExample(line, text, time)
 
     @property
     def order_matters(self) -> bool:
