@@ -40,7 +40,9 @@ def new_connection() -> Connection:
             "temp_directory": "",
         }
     )
-    connection.execute("SET enable_progress_bar = false")
+    # In Jupyter without ipywidgets there is no bar, and DuckDB refuses even to turn it off.
+    with contextlib.suppress(duckdb.InvalidInputException):
+        connection.execute("SET enable_progress_bar = false")
     # Handing small local files to other threads costs more than reading them.
     with contextlib.suppress(duckdb.Error):
         connection.execute("SET async_threads = 0")
