@@ -100,6 +100,13 @@ def find_repeats(
     return overlaps.repeats, list(overlaps.clashes.items())
 
 
+def needs_spectra(reading: Reading, others: Iterable[Reading], omitted: Container[str]) -> bool:
+    """Say whether ``find_overlaps`` may read a file's spectra, and not only its table of cycles."""
+    return "first_utc" in reading.metadata and any(
+        _share_hours(reading, other) and _needs_values(reading, other, omitted) for other in others
+    )
+
+
 def count_repeated(repeats: Iterable[Repeat]) -> int:
     """Return the number of distinct cycles in these repeats."""
     cycles: set[int] = set()

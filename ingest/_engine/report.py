@@ -128,17 +128,17 @@ def warn_of_overlaps(label: str, overlaps: Overlaps, path_of: Callable[[str], st
     if overlaps.repeats:
         holders = [path_of(repeat.of_file_id) or "this file" for repeat in overlaps.repeats]
         _log.warning(
-            "%s: %d cycles repeat those of %s; each counts once",
+            "%s: it repeats %s of %s; each counts once",
             label,
-            count_repeated(overlaps.repeats),
+            counted(count_repeated(overlaps.repeats), "cycle"),
             _listed(holders, _MOST_NAMED),
         )
     for file_id, repeat in overlaps.taken_over.items():
         _log.warning(
-            "%s: %d cycles repeat those of %s; each counts once, from this file "
+            "%s: it repeats %s of %s; each counts once, from this file "
             "(of two copies, the flagged one is used, or else the raw or the wider one)",
             label,
-            count_repeated([repeat]),
+            counted(count_repeated([repeat]), "cycle"),
             path_of(file_id),
         )
     for file_id in overlaps.unused_flags:
