@@ -375,9 +375,11 @@ class Archive:
         where : str, optional
             A SQL condition over ``integrations``, or over ``imported_nights``.
         dates : pair of dates or times, optional
-            The first and last, in UTC. Both ends are included.
+            The first and last, in UTC, such as "2016-09-06", "2016:250" or "2016-09-06T14:30".
+            A last date is included whole, and a last time is excluded.
         lst_hours : pair of float or Quantity, optional
-            A range of sidereal time. It excludes its end, and wraps if that is the smaller.
+            A range of sidereal time, in hours. It excludes its end, and wraps if that is the
+            smaller. Imported nights have no LST.
         band_mhz : pair of float or Quantity, optional
             The lowest and highest frequency, in MHz. Both ends are included.
         run : str, optional
@@ -468,13 +470,15 @@ class Archive:
         """
         return _results.run_tables(self._stored_run(run), step)
 
-    def store(self, spectra: Spectra, name: str, *, view: str | None = "final_spectra") -> str:
+    def store(
+        self, spectra: Spectra | Tables, name: str, *, view: str | None = "final_spectra"
+    ) -> str:
         """Store spectra as the next version of a run. Their history becomes its lineage.
 
         Parameters
         ----------
-        spectra : Spectra
-            What `load` gave, after any steps.
+        spectra : Spectra or Tables
+            What `load` gave, after any steps; or the tables that a step such as ``fit`` returned.
         name : str
             The run's name.
         view : str or None
