@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
@@ -12,48 +13,54 @@ from benchmarks.measure import clone, command, say
 from benchmarks.setting import Setting
 
 _DAYS = 6
-Job = tuple[Path, str, Sequence[object]]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A command to run on a fresh copy of an archive, and what two cores must gain on it."""
+
+    name: str
+    archive: Path
+    verb: str
+    arguments: Sequence[object]
+    at_least: float | None = None
 
 
 def measure(setting: Setting) -> Iterator[Figure]:
-    """Time whole commands, and what they take beyond a smaller job, which is mostly start-up."""
+    """Time whole commands, start-up included, in wall time."""
     say(f"simulating {_DAYS} days")
     days = simulate(setting, "raw", "--days", _DAYS)
-    short = simulate(setting, "short", "--cycles", 40)
-    base, pair, many = base_archive(setting), setting.work / "pair", setting.work / "many"
-    command("ingest", clone(base, pair), *days[:2])
-    command("ingest", clone(pair, many), *days[2:])
-    for name, job, less, start in (
-        ("ingest of one day", (base, "ingest", days[:1]), "40 cycles", (base, "ingest", short)),
-        (f"ingest of {_DAYS} days", (base, "ingest", days), "2 days", (base, "ingest", days[:2])),
-        (f"b18 on {_DAYS} days", (many, "run", B18), "2 days", (pair, "run", B18)),
-    ):
-        say(name)
-        rounds = [_round(setting, job, start) for _ in range(2 * setting.repeats + 1)]
-        whole, beyond, ceiling = zip(*rounds, strict=True)
-        yield _figure(f"Two cores over one: {name}", whole)
-        yield _figure(f"The same, beyond the first {less}", beyond, at_least=1.7)
-        yield _figure("This machine: two such commands side by side", ceiling)
-
-
-def _round(setting: Setting, job: Job, start: Job) -> tuple[float, float, float]:
-    one, two, start_one, start_two = (
-        _wall_s(setting, each, workers) for each in (job, start) for workers in (1, 2)
+    base, ingested = base_archive(setting), setting.work / "ingested"
+    command("ingest", clone(base, ingested), *days)
+    trials = (
+        _Trial("ingest of one day", base, "ingest", days[:1]),
+        _Trial(f"ingest of {_DAYS} days", base, "ingest", days, at_least=1.6),
+        _Trial(f"b18 on {_DAYS} days", ingested, "run", B18, at_least=1.5),
     )
-    return one / two, (one - start_one) / (two - start_two), 2 * one / _wall_s(setting, job, 1, 2)
+    for trial in trials:
+        say(trial.name)
+        gains, ceilings = [], []
+        for _ in range(2 * setting.repeats + 1):
+            on_one_s = _wall_s(setting, trial, workers=1)
+            gains.append(on_one_s / _wall_s(setting, trial, workers=2))
+            ceilings.append(2 * on_one_s / _wall_s(setting, trial, workers=1, commands=2))
+        yield _figure(f"Two cores over one: {trial.name}", gains, trial.at_least)
+        yield _figure("This machine: two such commands side by side", ceilings)
 
 
-def _wall_s(setting: Setting, job: Job, workers: int, commands: int = 1) -> float:
-    source, verb, arguments = job
-    shutil.rmtree(setting.work / "copies", ignore_errors=True)
-    copies = [clone(source, setting.work / "copies" / str(n)) for n in range(commands)]
+def _wall_s(setting: Setting, trial: _Trial, workers: int, commands: int = 1) -> float:
+    folder = setting.work / "copies"
+    shutil.rmtree(folder, ignore_errors=True)
+    copies = [clone(trial.archive, folder / str(number)) for number in range(commands)]
+
+    def on_copy(copy: Path) -> float:
+        return command(trial.verb, copy, *trial.arguments, "--workers", workers).wall_s
+
     with ThreadPoolExecutor(commands) as threads:
-        costs = threads.map(
-            lambda copy: command(verb, copy, *arguments, "--workers", workers), copies
-        )
-        return max(cost.wall_s for cost in costs)
+        return max(threads.map(on_copy, copies))
 
 
 def _figure(name: str, ratios: Sequence[float], at_least: float | None = None) -> Figure:
     note = f"median of {len(ratios)}, from {min(ratios):.2f} to {max(ratios):.2f}"
-    return Figure(name, median(ratios), at_least=at_least, note=note)
+    aim = None if at_least is None else 1.8
+    return Figure(name, median(ratios), at_least=at_least, aim=aim, note=note)

@@ -12,7 +12,7 @@ from benchmarks.measure import Cost, best_of, clone, command, execute, say, size
 from benchmarks.setting import Setting
 
 CAMPAIGN_DAYS = 138
-_INPUTS = ("b18/lab", "b18/antenna", "beam", "sky/haslam_408MHz_nside64_galactic.fits")
+INPUTS = ("b18/lab", "b18/antenna", "beam", "sky/haslam_408MHz_nside64_galactic.fits")
 # One simulated night is noisier than B18's cut allows, so the cut is made but lets it pass.
 B18 = ("b18", "--set", "night_rms.threshold=1")
 # Each of these changes which cycles are kept, in every night.
@@ -66,7 +66,7 @@ def measure(setting: Setting) -> Iterator[Figure]:
 
 def base_archive(setting: Setting) -> Path:
     """Return an archive with all that ``b18`` needs but the days."""
-    command("ingest", setting.work / "base", *(setting.shared / "data" / name for name in _INPUTS))
+    command("ingest", setting.work / "base", *(setting.shared / "data" / name for name in INPUTS))
     return setting.work / "base"
 
 
@@ -129,10 +129,10 @@ def _speeds(baseline: Cost, small: _Size, large: _Size, days: int) -> Iterator[F
         return Figure(name, baseline.cpu_s / day_s, at_least=at_least, aim=aim, note=note)
 
     whole = [size.ingest + size.run for size in (small, large)]
-    yield ratio("Raw file to calibrated night", *whole, 4, 8)
-    yield ratio("First b18 run on ingested days", small.run, large.run, 15, 40)
+    yield ratio("Raw file to calibrated night", *whole, 6, 8)
+    yield ratio("First b18 run on ingested days", small.run, large.run, 30, 40)
     for name in _CHANGES:
-        yield ratio(f"A new {name}", small.changes[name], large.changes[name], 40, 400)
+        yield ratio(f"A new {name}", small.changes[name], large.changes[name], 150, 400)
     on_two = large.ingest_on_two + large.run_on_two
     note = f"{on_two.wall_s:.1f} s for {days} days"
     minutes = on_two.wall_s * CAMPAIGN_DAYS / days / 60

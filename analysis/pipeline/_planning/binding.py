@@ -13,6 +13,7 @@ from edges_archive.analysis.pipeline._planning.listed_flags import (
     BANDS_SUFFIX,
     FlagTableCheck,
     absent_night_warnings,
+    unread_band_warnings,
 )
 from edges_archive.analysis.pipeline._planning.other_runs import (
     matching_run_nights,
@@ -86,6 +87,7 @@ class Binder:
             inputs = self._finder.find(plan.nodes, _first_season(parent))
         warnings += chosen.warnings
         warnings += absent_night_warnings(plan, data)
+        warnings += unread_band_warnings(plan)
         warnings += _check_flag_tables(plan, data, inputs)
         selected_rows = {SELECT: data.rows} if data.rows else {}
         bindings = Bindings(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edges_archive.analysis.pipeline._planning.plan import Node, Plan
+from edges_archive.analysis.pipeline._planning.plan import Node, Plan, Stage
 from edges_archive.analysis.pipeline._planning.selected_data import SelectedData
 from edges_archive.analysis.pipeline.steps._flagging import SAME_STAMP, parse_night
 from edges_archive.store._files import Columns, read_table, to_columns
@@ -24,6 +24,27 @@ def absent_night_warnings(plan: Plan, data: SelectedData) -> list[str]:
                 f"step {node.name}: there is no selected night {', '.join(absent)}, so listing it "
                 "has no effect; check the date"
             )
+    return warnings
+
+
+def unread_band_warnings(plan: Plan) -> list[str]:
+    """Warn of a band that is flagged in cycles, but that no later filter or average reads."""
+    warnings = []
+    on_cycles = [node for node in plan.nodes if node.stage is Stage.CYCLES]
+    for position, node in enumerate(on_cycles):
+        if node.step.name != "flag_bands":
+            continue
+        readers = [one for one in on_cycles[position:] if one.step.judge or one.step.reduces]
+        bands_read = [one.step.band(one.settings) for one in readers]
+        if "all" in bands_read:
+            continue
+        limits = [band for band in bands_read if not isinstance(band, str)]
+        for low_mhz, high_mhz in node.settings["bands_mhz"] or []:
+            if not any(low_mhz <= high and high_mhz >= low for low, high in limits):
+                warnings.append(
+                    f"step {node.name}: no later step reads {low_mhz:g}-{high_mhz:g} MHz, so "
+                    "flagging that band has no effect"
+                )
     return warnings
 
 

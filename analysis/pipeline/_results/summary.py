@@ -137,6 +137,9 @@ def _counts_left(
             for one in jobs:
                 if one.record.name in notes["left"]:
                     yield one.record.name, "cycles", notes["left"][one.record.name]
+        elif job.is_on_cycles and job.node and job.node.step.reduces:
+            blobs = products[job.product_id].blobs
+            yield name, "spectra", sum(blob.rows for blob in blobs if blob.table == "float_spectra")
         elif "rows_left" in notes:
             yield name, "spectra", notes["rows_left"]
         elif name == SELECT and "rows" in notes:
