@@ -14,6 +14,8 @@ from edges_archive.analysis.averaging._weights import Weighting, kelvin, ratio, 
 # B18's rounding of ln 2.
 _LN_2 = 0.69
 _WIDEST_KERNEL = 1 << 17
+# Beyond this many channels, a sum over all pairs of them would take too long.
+_LONGEST_DIRECT_SUM = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +121,16 @@ class Binned:
 
 def binned_noise(kernel: Floats, factor: int, correlation: Sequence[float]) -> tuple[float, Floats]:
     """Return what ``Binned.noise`` does, from a kernel's weights and the spacing of its bins."""
-    overlap = np.convolve(np.correlate(kernel, kernel, "full"), _symmetric(correlation))
+    overlap = np.convolve(_overlap_with_itself(kernel), _symmetric(correlation))
     by_lag = overlap[len(overlap) // 2 :: factor]
     return float(by_lag[0] / (kernel @ kernel)), by_lag[1:] / by_lag[0]
+
+
+def _overlap_with_itself(kernel: Floats) -> Floats:
+    if len(kernel) <= _LONGEST_DIRECT_SUM:
+        return np.correlate(kernel, kernel, "full")
+    size = 2 * len(kernel) - 1
+    return np.fft.fftshift(np.fft.irfft(abs(np.fft.rfft(kernel, size)) ** 2, size))
 
 
 def gaussian_kernel(factor: int, reach: int | None) -> Floats:

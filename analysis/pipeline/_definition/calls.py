@@ -47,13 +47,16 @@ def with_facts(made: Spectra, before: Facts, after: Facts) -> Spectra:
         # A plug-in built new spectra. Whatever it did, it cannot have undone an average or a
         # correction without saying so.
         inherited = Facts(
-            level="calibrated" if before.level == "calibrated" else "unknown",
             corrections=before.corrections,
             corrections_known=before.corrections_known,
-            rows="average" if before.rows == "average" else "unknown",
             lst_known=before.lst_known,
-            counts="weights" if before.counts == "weights" else "unknown",
         )
+        if before.level == "calibrated":
+            inherited = inherited.replace(level="calibrated")
+        if before.rows == "average":
+            inherited = inherited.replace(rows="average")
+        if before.counts == "weights":
+            inherited = inherited.replace(counts="weights")
         return made.replace(facts=inherited)
     return made
 
@@ -77,7 +80,9 @@ def with_history(
 
 
 def _what_it_is(value: object) -> str:
-    return "tables" if isinstance(value, TracedTables) else type(value).__name__
+    if isinstance(value, TracedTables):
+        return "tables"
+    return type(value).__name__
 
 
 def facts_of_first(chunks: Iterable[Spectra]) -> tuple[Facts, Iterator[Spectra]]:

@@ -71,9 +71,10 @@ def plugin_error(error: BaseException) -> str:
     if not frames:
         return text
     own = [(filename, line) for filename, line in frames if not is_installed(filename)]
-    # If all are installed, the first is the plug-in's package, and the rest are what it called.
-    filename, line = own[-1] if own else frames[0]
-    return f"{text} ({_place(filename, line)})"
+    if own:
+        return f"{text} ({_place(*own[-1])})"
+    # All are installed, so the first is the plug-in's package, and the rest are what it called.
+    return f"{text} ({_place(*frames[0])})"
 
 
 def plugin_source(function: Callable[..., Any]) -> PluginSource | None:

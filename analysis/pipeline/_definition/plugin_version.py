@@ -293,7 +293,10 @@ class _Fingerprint:
         """Add an object as pickle would take it apart. One that it cannot is never the same."""
         try:
             reduce = copyreg.dispatch_table.get(type(value))
-            parts = reduce(value) if reduce else value.__reduce_ex__(4)
+            if reduce:
+                parts = reduce(value)
+            else:
+                parts = value.__reduce_ex__(4)
         except Exception:
             self._write(uuid.uuid4().hex)
             return
@@ -301,7 +304,9 @@ class _Fingerprint:
             self._write(parts)
             return
         for part in parts:
-            self._add(tuple(part) if isinstance(part, Iterator) else part)
+            if isinstance(part, Iterator):
+                part = tuple(part)
+            self._add(part)
 
     def _add_file(self, path: Path) -> None:
         try:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from edges_archive.analysis.pipeline._definition.settings import REQUIRED, canonical
 from edges_archive.analysis.pipeline._definition.step import find_step
-from edges_archive.analysis.pipeline._definition.toml_tables import StepTable, read_toml
+from edges_archive.analysis.pipeline._definition.toml_tables import StepTable, as_list, read_toml
 from edges_archive.store._support import PLAIN_SPACES, RecipeError, suggest
 
 BUILT_IN = Path(__file__).with_name("recipes")
@@ -132,13 +132,14 @@ class Recipe:
             raise RecipeError(
                 f"{label}: nothing to select from {source!r}; {suggest(source, SOURCES)}"
             )
-        # The cuts on one source mean nothing for another.
-        where = table.get("where", self.where if source == self.source else [])
-        cuts = where if isinstance(where, list) else [where]
+        if source != self.source:
+            # The cuts on one source mean nothing for another.
+            self.where = []
+        cuts = as_list(table.get("where", self.where))
         if not all(isinstance(cut, str) for cut in cuts):
             raise RecipeError(f"{label}: where must be SQL in quotes")
         self.source = source
-        self.where = [str(cut).translate(PLAIN_SPACES) for cut in cuts]
+        self.where = [cut.translate(PLAIN_SPACES) for cut in cuts]
 
     def _merge(self, name: str, keys: Mapping[str, object], *, is_addition: bool) -> None:
         """Add a step, or change the one of that name."""
@@ -205,7 +206,9 @@ def _assemble(
         return load_recipe(other, folder, depth + 1)
 
     extends_another = "include" in document
-    recipe = included(document.pop("include")) if extends_another else Recipe(name)
+    recipe = Recipe(name)
+    if extends_another:
+        recipe = included(document.pop("include"))
     recipe.name = name
     recipe.description = str(document.pop("description", ""))
     for key, table in document.items():

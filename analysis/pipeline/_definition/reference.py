@@ -48,12 +48,13 @@ def step_reference(step: Step) -> StepReference:
     meanings = parameter_meanings(step.function)
     description = _HEADING.split(inspect.getdoc(step.function) or "")[0].strip()
     inputs = []
-    for spec in step.inputs[1:] if step.takes_spectra else step.inputs:
-        takes = "an earlier step" if spec.kind == "role" else f"SQL that finds the {spec.kind}"
+    for spec in step.other_inputs:
+        takes = f"SQL that finds the {spec.kind}"
         default = None
         if spec.default:
             default = json.dumps(" ".join(spec.default.split()))
-        elif spec.kind == "role":
+        if spec.kind == "role":
+            takes = "an earlier step"
             default = "the latest that provides it"
         if spec.optional:
             takes += ", or none"

@@ -1,6 +1,7 @@
 """A step's settings: read from its signature, checked against their types, and made canonical."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import typing
@@ -12,6 +13,7 @@ import msgspec
 
 from edges_archive.analysis._basics import HIGHEST_MHZ, plain_by_name
 from edges_archive.analysis.pipeline._definition.checks import warn
+from edges_archive.analysis.pipeline._definition.toml_tables import as_list
 from edges_archive.store._support import suggest
 
 REQUIRED = inspect.Parameter.empty
@@ -70,13 +72,13 @@ def _cleaned(name: str, kind: Any, value: object) -> object:
         raise ValueError(f"{name} must be a number, not nan")
     if value == "none" and type(None) in typing.get_args(kind):
         return None
+    if not isinstance(value, list | dict):
+        return value
     record = _dataclass_in(kind)
     if isinstance(value, list):
         return [_cleaned(name, record, item) for item in value]
-    if not isinstance(value, dict):
-        return value
     if record:
-        hints = typing.get_type_hints(record)
+        hints = _field_types(record)
         known = [field.name for field in dataclasses.fields(record)]
         for key in value:
             if key not in known:
@@ -87,6 +89,11 @@ def _cleaned(name: str, kind: Any, value: object) -> object:
             inner = typing.get_args(option)[1]
             return {key: _cleaned(f"{name}.{key}", inner, item) for key, item in value.items()}
     return value
+
+
+@functools.lru_cache(maxsize=64)
+def _field_types(record: type) -> dict[str, object]:
+    return typing.get_type_hints(record)
 
 
 def _dataclass_in(kind: Any) -> Any:
@@ -123,7 +130,7 @@ def check_units(name: str, value: object) -> None:
         for key, item in value.items():
             check_units(f"{name}.{key}", item)
         return
-    values = value if isinstance(value, list) else [value]
+    values = as_list(value)
     numbers = [item for item in values if isinstance(item, int | float)]
     if len(numbers) < len(values):
         if isinstance(value, list):
@@ -161,7 +168,9 @@ def _warn_of_unused_fields(path: str, value: object, default: object) -> None:
         return
     if not dataclasses.is_dataclass(value):
         return
-    reasons = value.unused_fields() if hasattr(value, "unused_fields") else {}
+    reasons = {}
+    if hasattr(value, "unused_fields"):
+        reasons = value.unused_fields()
     for field in dataclasses.fields(value):
         inner = getattr(value, field.name)
         # Changing one key of a table keeps the others, which the user then never gave.
@@ -174,6 +183,8 @@ def _warn_of_unused_fields(path: str, value: object, default: object) -> None:
 
 def canonical(value: object) -> Any:
     """Return a setting as plain lists, dicts, numbers and text."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return _record_as_table(value)
     if isinstance(value, list | tuple):

@@ -18,7 +18,12 @@ from edges_archive.analysis.pipeline._definition.checks import (
     collecting_warnings,
     warn,
 )
-from edges_archive.analysis.pipeline._definition.inputs import TracedTables, file_ids_in, inputs_of
+from edges_archive.analysis.pipeline._definition.inputs import (
+    Input,
+    TracedTables,
+    file_ids_in,
+    inputs_of,
+)
 from edges_archive.analysis.pipeline._definition.output import Gives, Output, as_output, given_by
 from edges_archive.analysis.pipeline._definition.plugin_files import plugin_error
 from edges_archive.analysis.pipeline._definition.plugin_version import step_hash
@@ -82,7 +87,9 @@ class Step:
         self.needs = needs
         self.changes = changes
         self.corrects = corrects
-        self.gives = gives or ("flags" if judge else given_by(function))
+        self.gives = gives or given_by(function)
+        if judge:
+            self.gives = "flags"
         self.added = tuple(added)
         self.earlier = dict(earlier or {})
         self.looks_ahead = looks_ahead
@@ -92,9 +99,9 @@ class Step:
         self._pinned_version: str | None = None
 
         self.inputs = inputs_of(function)
-        first = self.inputs[0].name if self.inputs else None
-        self.takes_spectra = first in ("spectra", "chunks")
-        self.reduces = first == "chunks"
+        first = [spec.name for spec in self.inputs[:1]]
+        self.reduces = first == ["chunks"]
+        self.takes_spectra = self.reduces or first == ["spectra"]
         self.own_settings = settings_of(function)
         self.verdict_settings = settings_of(judge) if judge else {}
         self.settings = self.own_settings | self.verdict_settings
@@ -127,6 +134,13 @@ class Step:
                 of_judge[key] for key in self.verdict_settings if key not in self.own_settings
             ]
         return inspect.Signature(parameters)
+
+    @property
+    def other_inputs(self) -> list[Input]:
+        """The inputs that a recipe must find: all but the spectra."""
+        if self.takes_spectra:
+            return self.inputs[1:]
+        return self.inputs
 
     @property
     def version(self) -> str:
@@ -211,7 +225,10 @@ class Step:
                 check_units(name, canonical(value))
         if self.check:
             self.check(settings)
-        warn_of_unused(self.settings, settings, self.unused(settings) if self.unused else {})
+        reasons: Mapping[str, str] = {}
+        if self.unused:
+            reasons = self.unused(settings)
+        warn_of_unused(self.settings, settings, reasons)
         return settings
 
     def recorded(self, settings: Mapping[str, object]) -> dict[str, object]:
@@ -273,7 +290,9 @@ class Step:
         output = as_output(self._call(inputs, settings))
         if output.flags is None:
             return output
-        spectra = inputs[0] if output.spectra is None else output.spectra
+        spectra = output.spectra
+        if spectra is None:
+            spectra = inputs[0]
         flags = np.broadcast_to(output.flags, spectra.data.shape)
         return dataclasses.replace(output, spectra=spectra.with_flags(name, flags), flags=flags)
 
@@ -368,7 +387,9 @@ def step(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         REGISTRY[made.name] = made
         return made
 
-    return register(function) if function else register
+    if function is None:
+        return register
+    return register(function)
 
 
 def known_step(name: str) -> Step | None:
@@ -410,7 +431,9 @@ def step_names() -> list[str]:
 
 def _built_in_at(name: str, version: str | None) -> Step:
     found = find_step(name)
-    return found if version is None else found.at_version(version)
+    if version is None:
+        return found
+    return found.at_version(version)
 
 
 def _positional_count(function: Callable[..., Any]) -> int:

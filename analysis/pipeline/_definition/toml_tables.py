@@ -27,7 +27,17 @@ class StepTable(dict[str, Any]):
     def from_run(self) -> str | None:
         """The stored run that stands in for this step, if any."""
         run = self.get("from_run", "none")
-        return None if run == "none" else str(run)
+        if run == "none":
+            return None
+        return str(run)
+
+    @property
+    def views(self) -> list[Any]:
+        """The views that are to show the spectra at this step, not yet checked."""
+        given = self.get("view", "none")
+        if given == "none":
+            return []
+        return as_list(given)
 
     def switch(self, key: str) -> bool:
         """Return a key that is true or false, such as ``skip``. One that is absent is false."""
@@ -35,6 +45,13 @@ class StepTable(dict[str, Any]):
         if not isinstance(value, bool):
             raise ValueError(f"{key} must be true or false")
         return value
+
+
+def as_list(value: object) -> list[Any]:
+    """Return a list as it is, and anything else as a list of one."""
+    if isinstance(value, list):
+        return value
+    return [value]
 
 
 def read_toml(path: Path) -> dict[str, Any]:

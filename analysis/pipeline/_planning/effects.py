@@ -9,7 +9,6 @@ from edges_archive.analysis.pipeline._definition import (
     RESERVED_KEYS,
     Recipe,
     Step,
-    StepTable,
     find_step,
 )
 
@@ -66,11 +65,10 @@ def late_steps(recipe: Recipe) -> dict[str, PlanWarning]:
     warnings = {}
     for late in _after_last_result(recipe):
         places = _places_for(recipe, late.name, late.step)
-        example = f", as with --set {late.name}.before={places[0]}" if places else ""
-        warnings[late.name] = PlanWarning(
-            late.name,
-            f"it comes after the recipe's results, and changes none of them; move it up{example}",
-        )
+        message = "it comes after the recipe's results, and changes none of them; move it up"
+        if places:
+            message += f", as with --set {late.name}.before={places[0]}"
+        warnings[late.name] = PlanWarning(late.name, message)
     return warnings
 
 
@@ -106,15 +104,8 @@ def _spectrum_steps(recipe: Recipe) -> list[_SpectrumStep]:
         if not table.get("skip") and (step := find_step(table.function)).takes_spectra:
             found.append(_SpectrumStep(name, step, []))
         if found:
-            found[-1].views.extend(_views_of(table))
+            found[-1].views.extend(table.views)
     return found
-
-
-def _views_of(table: StepTable) -> list[object]:
-    given = table.get("view", "none")
-    if isinstance(given, list):
-        return given
-    return [] if given == "none" else [given]
 
 
 def _after_last_result(recipe: Recipe) -> list[_SpectrumStep]:

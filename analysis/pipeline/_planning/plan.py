@@ -209,7 +209,9 @@ class _Planner:
         self.may_have_model = recipe.source != "imported_nights"
         if recipe.source:
             self.document[SELECT] = {"from": recipe.source, "where": recipe.where}
-            self.stage = Stage.CYCLES if recipe.source == "integrations" else Stage.NIGHT
+            self.stage = Stage.NIGHT
+        if recipe.source == "integrations":
+            self.stage = Stage.CYCLES
         if recipe.source == "imported_nights":
             self.facts = IMPORTED_NIGHTS
         if self.stage is Stage.NIGHT:
@@ -277,7 +279,7 @@ class _Planner:
 
     def _node(self, name: str, table: StepTable) -> Node:
         step = find_step(table.function)
-        inputs = step.inputs[1:] if step.takes_spectra else step.inputs
+        inputs = step.other_inputs
         known = {*step.settings, *(spec.name for spec in inputs)}
         for key in table:
             if key not in known and key not in RESERVED_KEYS:
@@ -366,8 +368,10 @@ class _Planner:
         if step.is_plugin and step.gives not in ("flags", "tables") and not step.changes:
             # It may have made anything of them. Its real result is checked by the next step.
             self.facts = Facts(corrections=self.facts.corrections)
-        # Where only the files can tell, the step warns when it meets them.
-        return messages if is_known else []
+        if not is_known:
+            # Only the files can tell, so the step will warn when it meets them.
+            return []
+        return messages
 
     def _with_settings(self, predicate: str, node: Node) -> str:
         """Replace {KEY} and {STEP.KEY} with that setting in SQL, or NULL if there is none."""
@@ -390,9 +394,10 @@ def _with_implied_steps(recipe: Recipe) -> dict[str, StepTable]:
     """Return the recipe's tables, with the steps that some of its settings bring with them."""
     tables = recipe.steps
     for name, table in recipe.steps.items():
+        if table.get("skip"):
+            continue
         try:
-            adds_steps = None if table.get("skip") else find_step(table.function).adds_steps
-            if adds_steps:
+            if adds_steps := find_step(table.function).adds_steps:
                 more = adds_steps(name, copy.deepcopy(tables))
                 tables = {key: StepTable(keys) for key, keys in more.items()}
         except ValueError as error:
@@ -401,10 +406,7 @@ def _with_implied_steps(recipe: Recipe) -> dict[str, StepTable]:
 
 
 def _views(table: StepTable, stage: Stage | None) -> list[str]:
-    given = table.get("view", [])
-    if given == "none":
-        return []
-    views = given if isinstance(given, list) else [given]
+    views = table.views
     for view in views:
         if not isinstance(view, str) or view not in SPECTRUM_VIEWS:
             raise ValueError(f"no view {view!r}; {suggest(str(view), SPECTRUM_VIEWS)}")

@@ -68,7 +68,9 @@ class Wanted:
 
     def cuts(self) -> list[str]:
         """Return the selection as SQL."""
-        cuts = [self.where] if self.where else []
+        cuts = []
+        if self.where:
+            cuts.append(self.where)
         if times := self.times:
             first_night = times.start.astype("datetime64[D]")
             last_night = (times.stop - 1).astype("datetime64[D]")
@@ -186,16 +188,17 @@ def store_spectra(store: Store, result: object, name: str, view: str | None) -> 
     """Commit spectra or a step's tables as a run, with their history as its lineage."""
     if view is not None and view not in SPECTRUM_VIEWS:
         raise RecipeError(f"no view {view!r}; {suggest(view, SPECTRUM_VIEWS)}")
+    views = []
     if isinstance(result, TracedTables) and result.history:
         stamps = result.history
         blobs = _write_tables(store, result)
-        views = []
     elif isinstance(result, Spectra):
         if not len(result):
             raise SelectionError("there are no spectra to store")
         stamps = (*result.history, Stamp("store", "1", {}))
         blobs = [write_table(store.root, SPECTRA, spectra_table.encode(result))]
-        views = [view] if view and result.unit == "K" else []
+        if view and result.unit == "K":
+            views.append(view)
     else:
         raise RecipeError(
             f"store takes Spectra, or the tables that a step returned, not {type(result).__name__}"
@@ -226,7 +229,9 @@ def _products(
     previous: list[str] = []
     for number, stamp in enumerate(stamps, 1):
         uses[stamp.step] += 1
-        label = stamp.step if uses[stamp.step] == 1 else f"{stamp.step}_{uses[stamp.step]}"
+        label = stamp.step
+        if uses[label] > 1:
+            label += f"_{uses[label]}"
         record = step_record(label, stamp.step, stamp.version, canonical(dict(stamp.settings)))
         inputs = [*previous, *(item for item in stamp.inputs if item in known)]
         # The values are part of the id, since a notebook can change them between steps.

@@ -31,8 +31,12 @@ def facts_from_lineage(state: State, product: Product) -> Facts:
     """Return the facts of a product's spectra, from the steps and the file behind it."""
     # A product's spectra come from its first input.
     chain = [product]
-    while chain[-1].inputs and chain[-1].inputs[0] in state.products:
-        chain.append(state.products[chain[-1].inputs[0]])
+    seen = {product.product_id}
+    while chain[-1].inputs and (source := chain[-1].inputs[0]) in state.products:
+        if source in seen:  # only in a forged journal
+            return Facts()
+        seen.add(source)
+        chain.append(state.products[source])
     files = [state.files[one] for one in chain[-1].inputs if one in state.files]
     facts = facts_of_reading(files[0]) if files else Facts()
     for link in reversed(chain):

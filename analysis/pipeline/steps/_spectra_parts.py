@@ -10,12 +10,9 @@ from edges_archive.analysis import Spectra
 from edges_archive.analysis._basics import Band as Band
 from edges_archive.analysis._basics import Bools, Floats, unbroadcast
 from edges_archive.analysis.averaging import Weighting, weights
-from edges_archive.analysis.pipeline import Needs, warn
-from edges_archive.analysis.pipeline import Settings as Settings
+from edges_archive.analysis.pipeline import Needs, Settings, warn
 
 AFTER_DICKE = Needs(levels=("q", "approximate", "calibrated"))
-# Other pipelines print whole seconds.
-SAME_TIME = np.timedelta64(1, "s")
 
 
 def all_flags(spectra: Spectra) -> Bools | None:
@@ -40,7 +37,9 @@ def rejected_rows(spectra: Spectra) -> Bools:
 def sample_counts(spectra: Spectra) -> Any:
     """Return the sample counts, as one number if they were given as one."""
     compact = unbroadcast(spectra.nsamples)
-    return compact.item() if compact.size == 1 else spectra.nsamples
+    if compact.size == 1:
+        return compact.item()
+    return spectra.nsamples
 
 
 def channel_weights(spectra: Spectra, weighting: Weighting) -> Floats:

@@ -167,6 +167,7 @@ def _reduce(
     chunks: Iterable[Spectra], band_mhz: Band | None, weighting: Weighting, bins: LstBins | None
 ) -> Spectra:
     nights: dict[datetime.date | None, list[_Bin]] = {}
+    n_bins = len(bins) if bins else 1
     like = None
     for chunk in chunks:
         band = band_slice(chunk.freq_mhz, band_mhz) if band_mhz else slice(None)
@@ -178,11 +179,13 @@ def _reduce(
         if chunk.facts != like.facts:
             like = like.replace(facts=common_facts(like.facts, chunk.facts))
         dates = row_labels(chunk)["night"].tolist()
-        numbers = bins.index(chunk.lst_hours).tolist() if bins else [0] * len(chunk)
+        numbers = [0] * len(chunk)
+        if bins:
+            numbers = bins.index(chunk.lst_hours).tolist()
         places = list(zip(dates, numbers, strict=True))
         for date, number in dict.fromkeys(places):
             if date not in nights:
-                nights[date] = [_Bin(like, weighting) for _ in range(len(bins) if bins else 1)]
+                nights[date] = [_Bin(like, weighting) for _ in range(n_bins)]
             if number < 0:
                 continue
             rows = np.array([place == (date, number) for place in places])

@@ -162,7 +162,10 @@ def _counts_cycles(weighting: Weighting, facts: Facts) -> bool:
 
 
 def _average_version(settings: Settings, facts: Facts) -> str:
-    return "2" if _counts_cycles(settings["weighting"], facts) else "1"
+    """Only the use that version 1 got wrong has a new version, so that others keep their ids."""
+    if _counts_cycles(settings["weighting"], facts):
+        return "2"
+    return "1"
 
 
 def _after_average(facts: Facts, settings: Settings) -> Facts:
