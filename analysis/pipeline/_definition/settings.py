@@ -35,7 +35,18 @@ class Setting:
 
 
 class Settings(dict[str, Any]):
-    """All the settings of one use of a step, by name, checked and with defaults filled in."""
+    """All the settings of one use of a step, by name, checked and with defaults filled in.
+
+    A step's ``check``, ``reads``, ``changes`` and ``unused`` are given one. It is a dict.
+
+    Parameters
+    ----------
+    values : mapping, optional
+        The settings to start with.
+    """
+
+    def __init__(self, values: Mapping[str, object] | None = None) -> None:
+        super().__init__(values or {})
 
 
 def settings_of(function: Callable[..., Any]) -> dict[str, Setting]:
