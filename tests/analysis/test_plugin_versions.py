@@ -224,3 +224,20 @@ def test_a_slip_in_a_step_names_its_file_and_line(tiny, tmp_path, slip):
     version_of(tmp_path / "mine.py", text)
     with pytest.raises(RecipeError, match=rf"step scale.*\(mine.py, line {text.count(chr(10))}\)"):
         run_scaled(tiny)
+
+
+@pytest.mark.parametrize(
+    ("options", "result", "message"),
+    [
+        ("reads=lambda settings: settings['band']", "spectra", r"KeyError.*mine.py, line"),
+        ("check=lambda settings: 1 / 0", "spectra", r"ZeroDivisionError.*mine.py, line"),
+        ("reads=lambda settings: 70", "spectra", "two frequencies"),
+        ("", "np.ones(3, bool)", r"its flags have shape \(3,\)"),
+        ("", "{'level': 5}", "must be a dict of columns"),
+    ],
+)
+def test_a_slip_in_a_steps_options_or_result_is_one_line(tiny, tmp_path, options, result, message):
+    text = f"{HEADER}\n@step({options})\ndef scale(spectra):\n    return {result}\n"
+    version_of(tmp_path / "mine.py", text)
+    with pytest.raises(RecipeError, match=f"step scale.*{message}"):
+        run_scaled(tiny)

@@ -43,17 +43,28 @@ class Output:
 def as_output(result: object) -> Output:
     """Return whatever a step's function returned as an ``Output``."""
     if isinstance(result, Output):
+        _check_tables(result.tables)
         return result
     if isinstance(result, Spectra):
         return Output(spectra=result)
     if isinstance(result, np.ndarray) and result.dtype == bool:
         return Output(flags=result)
     if isinstance(result, Mapping):
+        _check_tables(result)
         return Output(tables=result)
     raise ValueError(
         f"a step returns Spectra, a boolean mask, a dict of tables or an Output, not "
         f"{type(result).__name__}; a filter needs a judge"
     )
+
+
+def _check_tables(tables: Mapping[str, object]) -> None:
+    for name, table in tables.items():
+        if not hasattr(table, "keys"):
+            raise ValueError(
+                f"the table {name!r} must be a dict of columns, not {type(table).__name__}; "
+                "return {table: {column: values}}"
+            )
 
 
 def given_by(function: Callable[..., Any]) -> Gives:

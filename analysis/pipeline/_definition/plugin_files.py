@@ -18,6 +18,7 @@ from edges_archive.store._support import ArchiveError, one_line
 
 # Plug-in files become the modules __plugin_1__, __plugin_2__, ...
 PLUGIN_MODULE = "__plugin_"
+_NOT_THE_USERS = ("edges_archive", "contextlib", "numpy", "pyarrow", "msgspec")
 _numbers = itertools.count(1)
 
 
@@ -65,8 +66,7 @@ def plugin_error(error: BaseException) -> str:
     frames = [
         (frame.f_code.co_filename, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if not str(frame.f_globals.get("__name__")).startswith("edges_archive")
-        and frame.f_globals.get("__name__") != "contextlib"
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _NOT_THE_USERS
     ]
     if not frames:
         return text

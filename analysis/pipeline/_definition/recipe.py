@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from edges_archive.analysis.pipeline._definition.settings import REQUIRED, canonical
 from edges_archive.analysis.pipeline._definition.step import find_step
@@ -36,7 +36,7 @@ class Recipe:
     description: str = ""
     source: str | None = None
     where: list[str] = field(default_factory=list)
-    steps: dict[str, Any] = field(default_factory=dict)
+    steps: dict[str, StepTable] = field(default_factory=dict)
     unplaced: list[str] = field(default_factory=list)
     overrides: dict[str, list[str]] = field(default_factory=dict)
 

@@ -10,7 +10,7 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from edges_archive.analysis import Facts, Spectra, Stamp
-from edges_archive.analysis._basics import Band, Bools, Floats
+from edges_archive.analysis._basics import Band, Bools, Floats, band_edges
 from edges_archive.analysis.pipeline._definition import built_in, calls
 from edges_archive.analysis.pipeline._definition.checks import (
     Needs,
@@ -256,9 +256,16 @@ class Step:
 
     def band(self, settings: Settings) -> Band | Literal["all", "none"]:
         """Return the channels that the step looks at."""
-        if callable(self.reads):
-            return self.reads(settings) or "all"
-        return self.reads
+        band = self.reads(settings) if callable(self.reads) else self.reads
+        if band is None:
+            return "all"
+        if isinstance(band, str) and band in ("all", "none"):
+            return band
+        if isinstance(band, str) or not hasattr(band, "__len__") or len(band) != 2:
+            raise ValueError(f"reads must give 'all', 'none' or two frequencies, not {band!r}")
+        if hasattr(band[0], "to_value") or isinstance(band, np.ndarray):
+            return band_edges(band)
+        return band
 
     def apply(self, name: str, inputs: Iterable[Any], settings: Settings) -> Output:
         """Call the function. Its spectra get their new facts, and its flags under ``name``."""
@@ -293,7 +300,13 @@ class Step:
         spectra = output.spectra
         if spectra is None:
             spectra = inputs[0]
-        flags = np.broadcast_to(output.flags, spectra.data.shape)
+        try:
+            flags = np.broadcast_to(output.flags, spectra.data.shape)
+        except ValueError:
+            raise ValueError(
+                f"its flags have shape {np.shape(output.flags)}, which does not fit the "
+                f"spectra's {spectra.data.shape}"
+            ) from None
         return dataclasses.replace(output, spectra=spectra.with_flags(name, flags), flags=flags)
 
     def measure(self, inputs: list[Any], settings: Settings) -> Floats:
