@@ -24,15 +24,17 @@ app = typer.Typer(
 ArchivePath = Annotated[Path, typer.Argument(metavar="ARCHIVE", help="An archive or a release.")]
 RunName = Annotated[str, typer.Argument(metavar="RUN", help="A run's name, or name@version.")]
 Workers = Annotated[int | None, typer.Option(min=1, help="Processes to use [default: all cores].")]
-Scheduler = Annotated[
+SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster instead.")
 ]
 AsOf = Annotated[
     int | None, typer.Option(min=0, metavar="COMMIT", help="See the archive as of this commit.")
 ]
-Settings = Annotated[
+SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="STEP.KEY=VALUE", help="Change a setting.")
 ]
+Scheduler = SchedulerOption
+Settings = SetOption
 Plugins = Annotated[
     list[Path] | None,
     typer.Option(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edges_archive._web.pages import Curve, LinePlot, Page
+from edges_archive._web.pages import LinePlot, Page, PlotLine
 from edges_archive._web.viewer import Viewer
 from edges_archive.catalog import literal
 from edges_archive.release._report import main_runs
@@ -99,7 +99,7 @@ def _plots(viewer: Viewer, labels: list[str]) -> list[LinePlot]:
         FROM history.calibrated_loads WHERE {where} ORDER BY ALL""")
     for load, found in groups(residuals, "source").items():
         curves = [
-            Curve(name, one["freq_mhz"].tolist(), one["residual_k"].tolist(), name)
+            PlotLine(name, one["freq_mhz"].tolist(), one["residual_k"].tolist(), name)
             for name, one in groups(found, "name").items()
         ]
         plots.append(
@@ -118,9 +118,9 @@ def _plots(viewer: Viewer, labels: list[str]) -> list[LinePlot]:
             for one in groups(of_run, "step").values():
                 freq_mhz = one["freq_mhz"].tolist()
                 curves.append(
-                    Curve(f"{name}, measured", freq_mhz, one["raw_db"].tolist(), name, True)
+                    PlotLine(f"{name}, measured", freq_mhz, one["raw_db"].tolist(), name, True)
                 )
-                curves.append(Curve(f"{name}, model", freq_mhz, one["model_db"].tolist(), name))
+                curves.append(PlotLine(f"{name}, model", freq_mhz, one["model_db"].tolist(), name))
         plots.append(LinePlot(f"S11 of {quantity}", "Magnitude (dB)", curves, source.queries))
     return plots
 
@@ -147,7 +147,7 @@ def _solutions(viewer: Viewer, where: str) -> list[LinePlot]:
             # The curves are smooth, and a solution can have thousands of channels.
             every = slice(None, None, len(values_k) // 400 + 1)
             curves.append(
-                Curve(name, one["freq_mhz"][every].tolist(), values_k[every].tolist(), name)
+                PlotLine(name, one["freq_mhz"][every].tolist(), values_k[every].tolist(), name)
             )
         y_label = f"Less that of {reference_name} (K)" if as_change else "Temperature (K)"
         plots.append(LinePlot(heading, y_label, curves, source.queries))

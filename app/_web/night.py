@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from starlette.responses import RedirectResponse
 
-from edges_archive._web.pages import Curve, LinePlot, Page, address
+from edges_archive._web.pages import LinePlot, Page, PlotLine, address
 from edges_archive._web.viewer import BadRequestError, Viewer
 from edges_archive.release._report import (
     GAP_CYCLES,
     ReportTable,
-    Stretch,
+    SkyStretch,
     main_runs,
     nights_of,
     tables,
@@ -122,10 +122,10 @@ def span_of(viewer: Viewer, date: str) -> tuple[datetime.date, datetime.date]:
     return first, last
 
 
-def whole_nights(instrument: str | None, first: datetime.date, last: datetime.date) -> Stretch:
+def whole_nights(instrument: str | None, first: datetime.date, last: datetime.date) -> SkyStretch:
     """Return the stretch from the first night's start to the last one's end."""
     start = datetime.datetime.combine(first, datetime.time())
-    return Stretch(instrument, start, start + (last - first) + datetime.timedelta(days=1))
+    return SkyStretch(instrument, start, start + (last - first) + datetime.timedelta(days=1))
 
 
 def latest(viewer: Viewer) -> RedirectResponse:
@@ -263,7 +263,9 @@ def _spectra(
     for (heading, y_label), query in asked.items():
         source = QuerySource(viewer)
         found = list(groups(source.columns(query), "name").items())[:_MOST_CURVES]
-        curves = [Curve(name, one["freq_mhz"].tolist(), one["y"].tolist()) for name, one in found]
+        curves = [
+            PlotLine(name, one["freq_mhz"].tolist(), one["y"].tolist()) for name, one in found
+        ]
         if curves:
             plots.append(LinePlot(heading, y_label, curves, source.queries))
     return plots

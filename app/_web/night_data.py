@@ -17,7 +17,7 @@ from edges_archive._web.night import (
 )
 from edges_archive._web.viewer import BadRequestError, Viewer
 from edges_archive.catalog import literal
-from edges_archive.release._report import Statistic, Stretch, Waterfall, waterfall_of
+from edges_archive.release._report import SkyStretch, Statistic, Waterfall, waterfall_of
 from edges_archive.release.figures import QuerySource, RunSource
 from edges_archive.store._journal import ManualFlag
 
@@ -142,7 +142,7 @@ def _band_mhz(viewer: Viewer) -> tuple[float, float] | None:
     return low_mhz, high_mhz
 
 
-def _zoomed(viewer: Viewer, whole: Stretch) -> Stretch:
+def _zoomed(viewer: Viewer, whole: SkyStretch) -> SkyStretch:
     ends = {"start": whole.start_utc, "end": whole.end_utc}
     for name in ends:
         if text := viewer.parameter(name):
@@ -156,7 +156,7 @@ def _zoomed(viewer: Viewer, whole: Stretch) -> Stretch:
     return dataclasses.replace(whole, start_utc=ends["start"], end_utc=ends["end"])
 
 
-def _point_sql(stretch: Stretch) -> str:
+def _point_sql(stretch: SkyStretch) -> str:
     """Return what to group cycles by, so that a night has a point for each and a month no more."""
     length_s = (stretch.end_utc - stretch.start_utc).total_seconds()
     return f"floor(epoch(time_utc) / {max(1.0, length_s / _MOST_POINTS)})"
@@ -173,7 +173,7 @@ def _packed(waterfall: Waterfall) -> WaterfallData:
     )
 
 
-def _filters_of(source: RunSource, stretch: Stretch) -> list[str]:
+def _filters_of(source: RunSource, stretch: SkyStretch) -> list[str]:
     """Return the run's filters that judged these nights' cycles or flagged their channels."""
     where = f"{source.own} AND {stretch.nights_sql}"
     rows = source.look_up(f"""
@@ -182,7 +182,7 @@ def _filters_of(source: RunSource, stretch: Stretch) -> list[str]:
     return source.in_order(row["filter"] for row in rows)
 
 
-def _filter(source: RunSource, name: str, stretch: Stretch) -> FilterData:
+def _filter(source: RunSource, name: str, stretch: SkyStretch) -> FilterData:
     where = f"{source.own} AND filter = {literal(name)} AND {stretch.nights_sql}"
     cycles = f"SELECT file_id, cycle, time_utc FROM integrations WHERE {stretch.cycles_sql}"
     judged = source.rows(f"""
@@ -208,7 +208,7 @@ def _filter(source: RunSource, name: str, stretch: Stretch) -> FilterData:
     )
 
 
-def _boxes(flag: ManualFlag, stretch: Stretch) -> list[FlagBox]:
+def _boxes(flag: ManualFlag, stretch: SkyStretch) -> list[FlagBox]:
     """Return where a flag lies. One with a SQL condition has no shape, and is only listed."""
     if flag.where or flag.instrument not in (None, stretch.instrument):
         return []

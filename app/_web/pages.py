@@ -22,7 +22,7 @@ class Page:
     status: int = 200
 
 
-class Curve(Struct):
+class PlotLine(Struct):
     """One line of a plot. Curves of one ``group`` share a colour."""
 
     name: str
@@ -37,7 +37,7 @@ class LinePlot(Struct):
 
     heading: str
     y_label: str
-    curves: list[Curve]
+    curves: list[PlotLine]
     sql: list[str]
     x_label: str = "Frequency (MHz)"
 

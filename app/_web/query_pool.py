@@ -16,7 +16,7 @@ from edges_archive._web.query_worker import (
     PROCESS_MB,
     QueryOrder,
     QueryOutcome,
-    ResultFormat,
+    ReplyFormat,
 )
 from edges_archive._web.viewer import BadRequestError
 
@@ -48,7 +48,7 @@ class QueryPool:
     async def run(
         self,
         query: str,
-        form: ResultFormat,
+        form: ReplyFormat,
         has_left: Callable[[], Awaitable[bool]],
         page_rows: int = 0,
     ) -> bytes:

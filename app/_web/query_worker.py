@@ -27,14 +27,14 @@ MOST_RESULT_MB = 100
 _BATCH_ROWS = 2048
 _OUT_OF_MEMORY = re.compile(r"needs more memory|out of memory|bad_alloc|allocation fail", re.I)
 
-ResultFormat = Literal["json", "csv", "parquet", "page"]
+ReplyFormat = Literal["json", "csv", "parquet", "page"]
 
 
 class QueryOrder(msgspec.Struct):
     """A query, and the file to write its result to. A page gets only ``page_rows`` of it."""
 
     query: str
-    format: ResultFormat
+    format: ReplyFormat
     out: str
     page_rows: int = 0
 

@@ -37,7 +37,7 @@ _FIGURES = {
 
 
 @dataclass(frozen=True)
-class RunRow:
+class ListedRun:
     """A run in a list."""
 
     label: str
@@ -65,12 +65,12 @@ class FigureData(Struct):
     is_wide: bool
 
 
-def run_rows(viewer: Viewer, most: int | None = None) -> list[RunRow]:
+def run_rows(viewer: Viewer, most: int | None = None) -> list[ListedRun]:
     """Return the runs and studies, the newest first. A study's parts are on its own page."""
     headers = [one for one in viewer.state.run_headers() if "part" not in one.origin]
     headers.sort(key=lambda header: header.commit.sequence, reverse=True)
     return [
-        RunRow(
+        ListedRun(
             label=f"{header.run}@{header.version}",
             what=str(header.origin.get("kind") or header.recipe),
             parent=str(header.origin.get("parent", "")),

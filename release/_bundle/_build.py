@@ -49,7 +49,19 @@ _LOCK = "release-build.lock"
 
 @dataclass(frozen=True)
 class Built:
-    """A release that was built. ``n_listed`` counts the input files that it lists by hash only."""
+    """A release that was built.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        Where it is.
+    runs : tuple of str
+        The runs that were named, each as ``name@version``.
+    n_files, bytes : int
+        How many files it holds, and their total size.
+    n_listed : int
+        How many input files it lists by hash only.
+    """
 
     folder: Path
     runs: tuple[str, ...]

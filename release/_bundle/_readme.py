@@ -63,7 +63,7 @@ def readme(root: Path, summary: Summary, state: State, runs: list[Run], results:
 
 
 @dataclass(frozen=True)
-class _Example:
+class _ExampleRun:
     """The run that the README's commands use, with the plug-in files that it needs."""
 
     run: Run
@@ -75,7 +75,7 @@ def _is_stored_from_python(run: Run) -> bool:
     return not run.recipe_toml and "kind" not in run.origin
 
 
-def _example(state: State, named: list[Run]) -> _Example:
+def _example(state: State, named: list[Run]) -> _ExampleRun:
     """Prefer a named run of a recipe, with a fit and no plug-in, so that the commands just work."""
     unavailable = set(_steps_without_source(state))
 
@@ -92,9 +92,9 @@ def _example(state: State, named: list[Run]) -> _Example:
         if run.recipe_toml and "kind" not in run.origin and not functions_of(run) & unavailable
     ]
     if not usable:
-        return _Example(named[0], can_be_repeated=False, plugins=[])
+        return _ExampleRun(named[0], can_be_repeated=False, plugins=[])
     best = min(usable, key=lambda run: (drawbacks(run), label(run)))
-    return _Example(best, can_be_repeated=True, plugins=sorted(plugin_files([best])))
+    return _ExampleRun(best, can_be_repeated=True, plugins=sorted(plugin_files([best])))
 
 
 def _steps_without_source(state: State) -> list[str]:

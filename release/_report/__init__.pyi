@@ -23,7 +23,7 @@ from ._templates import TEMPLATES as TEMPLATES
 from ._templates import environment as environment
 from ._verdicts import nights_of as nights_of
 from ._waterfall import GAP_CYCLES as GAP_CYCLES
+from ._waterfall import SkyStretch as SkyStretch
 from ._waterfall import Statistic as Statistic
-from ._waterfall import Stretch as Stretch
 from ._waterfall import Waterfall as Waterfall
 from ._waterfall import waterfall_of as waterfall_of

@@ -8,9 +8,9 @@ from edges_archive.release._report._parts import (
     Chapter,
     NightPicker,
     PickedNight,
+    ReportSection,
     ReportTable,
     RunCard,
-    Section,
     Snapshot,
     pictures,
     simulation_notice,
@@ -59,11 +59,13 @@ def archive_chapter(archive: Snapshot, night: datetime.date | None) -> Chapter:
     problems = problem_tables(archive)
     held = [*tables(archive, "Cycles", _CYCLES), *tables(archive, "Files", _FILES)]
     sections = [
-        Section("Coverage", drawn),
-        Section("Nights", nights=nights if nights.nights else None),
-        Section("Runs", runs=[_card(archive, run, number) for number, run in enumerate(runs)]),
-        Section("Problems", tables=problems),
-        Section("Contents", tables=[*held, *tables(archive, "Runs", _RUNS)]),
+        ReportSection("Coverage", drawn),
+        ReportSection("Nights", nights=nights if nights.nights else None),
+        ReportSection(
+            "Runs", runs=[_card(archive, run, number) for number, run in enumerate(runs)]
+        ),
+        ReportSection("Problems", tables=problems),
+        ReportSection("Contents", tables=[*held, *tables(archive, "Runs", _RUNS)]),
     ]
     files = archive.state.files.values()
     cycles = archive.sql("SELECT count(*) AS n FROM integrations")["n"][0].as_py()

@@ -144,7 +144,7 @@ class FrontMatter:
 
 
 @dataclass
-class Section:
+class ReportSection:
     """One titled part of a chapter."""
 
     heading: str
@@ -167,7 +167,7 @@ class Chapter:
     description: str
     facts: dict[str, str]
     warnings: Sequence[str]
-    sections: Sequence[Section]
+    sections: Sequence[ReportSection]
 
 
 def simulation_notice(readings: Iterable[Reading]) -> list[str]:

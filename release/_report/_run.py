@@ -11,8 +11,8 @@ from edges_archive.release._report._parts import (
     Chapter,
     Picture,
     Provenance,
+    ReportSection,
     ReportTable,
-    Section,
     Snapshot,
     picture,
     pictures,
@@ -53,7 +53,7 @@ def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Cha
     label = f"{run.run}@{run.version}"
     source = RunSource(archive, label)
     nights = nights_of(source)
-    on_nights = Section("Nights", nights=picker(source, nights) if nights else None)
+    on_nights = ReportSection("Nights", nights=picker(source, nights) if nights else None)
     if night:
         if all(one.date != str(night) for one in nights.values()):
             raise SelectionError(f"run {label} did not select the night {night}")
@@ -63,16 +63,16 @@ def run_chapter(archive: Snapshot, run: Run, night: datetime.date | None) -> Cha
     on_nights.pictures += pictures([figures.waterfall] if night else [], archive, night)
     lineage = lineage_of(archive.state, run)
     sections = [
-        Section("Result", _result(archive, label), fit_tables(archive, source.own)),
+        ReportSection("Result", _result(archive, label), fit_tables(archive, source.own)),
         on_nights,
-        Section("Flags", pictures(FLAG_FIGURES, archive, label)),
+        ReportSection("Flags", pictures(FLAG_FIGURES, archive, label)),
         # A study's parts may each have a calibration of their own.
-        Section(
+        ReportSection(
             "Calibration",
             pictures(CALIBRATION_FIGURES * ("kind" not in run.origin), archive, label),
         ),
-        Section("Variations", _variations(archive, run)),
-        Section("Provenance", provenance=provenance_of(lineage)),
+        ReportSection("Variations", _variations(archive, run)),
+        ReportSection("Provenance", provenance=provenance_of(lineage)),
     ]
     return Chapter(
         kind="Run",

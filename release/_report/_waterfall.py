@@ -32,7 +32,7 @@ _COARSE = {"mean": "avg(q_mean)", "median": "median(q_mean)", "max": "max(q_max)
 
 
 @dataclass(frozen=True)
-class Stretch:
+class SkyStretch:
     """One instrument's sky cycles in a range of time, which excludes its end."""
 
     instrument: str | None
@@ -78,7 +78,7 @@ class Waterfall:
 
 def waterfall_of(
     archive: Snapshot,
-    stretch: Stretch,
+    stretch: SkyStretch,
     band_mhz: tuple[float, float] | None = None,
     statistic: Statistic = "mean",
     *,
@@ -95,7 +95,7 @@ def waterfall_of(
         ORDER BY time_utc, file_id, cycle""")
     if not cycles:
         return None
-    columns = _Columns(cycles["time_s"], most_columns)
+    columns = _TimeColumns(cycles["time_s"], most_columns)
     band_mhz = band_mhz or _sky_band_mhz(cycles)
     # Spectra on uneven channels have no width, and then count whole.
     in_band = np.fmin(
@@ -139,7 +139,7 @@ def thumbnail(archive: Snapshot, instrument: str | None, night: datetime.date) -
     from matplotlib.image import imsave
 
     midnight = datetime.datetime.combine(night, datetime.time())
-    stretch = Stretch(instrument, midnight, midnight + datetime.timedelta(days=1))
+    stretch = SkyStretch(instrument, midnight, midnight + datetime.timedelta(days=1))
     found = waterfall_of(archive, stretch, most_columns=_SMALL_PIXELS, most_rows=_SMALL_PIXELS // 2)
     if found is None or not np.isfinite(found.values).any():
         return None
@@ -165,7 +165,7 @@ def thumbnail(archive: Snapshot, instrument: str | None, night: datetime.date) -
     )
 
 
-class _Columns:
+class _TimeColumns:
     """A column for each cycle and each gap, or columns of equal width if those are too many."""
 
     def __init__(self, time_s: NDArray[np.float64], most: int) -> None:
@@ -207,7 +207,11 @@ def _edges(centres: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _from_raw(
-    chunks: list[Spectra], columns: _Columns, statistic: Statistic, most_rows: int, sql: list[str]
+    chunks: list[Spectra],
+    columns: _TimeColumns,
+    statistic: Statistic,
+    most_rows: int,
+    sql: list[str],
 ) -> Waterfall | None:
     if not chunks:
         return None

@@ -81,7 +81,7 @@ class _Hits(msgspec.Struct):
     hits: list[ZenodoRecord]
 
 
-class _Page(msgspec.Struct):
+class _SearchPage(msgspec.Struct):
     hits: _Hits
     links: dict[str, object] = {}
 
@@ -247,7 +247,7 @@ class Zenodo:
         number, more = 1, True
         while more:
             query = {"size": _PAGE_SIZE, "page": number}
-            page = self._call("GET", "/user/records", _Page, params=query)
+            page = self._call("GET", "/user/records", _SearchPage, params=query)
             yield from page.hits.hits
             number, more = number + 1, bool(page.hits.hits and page.links.get("next"))
 

@@ -38,7 +38,7 @@ _RAW = "raw-spectra"
 
 
 @dataclass(frozen=True)
-class Pack:
+class UploadPack:
     """One file of a record: a ZIP of these paths, or a loose copy of the only one."""
 
     name: str
@@ -71,7 +71,7 @@ class PackIndex(Struct):
     packs: list[Indexed]
 
 
-def plan_records(folder: Path, paths: list[str]) -> list[list[Pack]]:
+def plan_records(folder: Path, paths: list[str]) -> list[list[UploadPack]]:
     """Return the packs of each record, the main one first."""
     sizes = {path: (folder / path).stat().st_size for path in paths}
     groups = _groups(Store(folder), paths)
@@ -79,10 +79,12 @@ def plan_records(folder: Path, paths: list[str]) -> list[list[Pack]]:
     core = sorted(groups.pop("core"), key=lambda path: (path == DECLARATION, path))
     spectra = sorted(p for p in paths if p.startswith(f"{PAYLOAD}/{SPECTRA}/"))
     loose = [p for p in (*_LOOSE, *spectra[:_MAX_LOOSE_SPECTRA]) if sizes.get(p)]
-    first = [Pack(p.rpartition("/")[2], (p,), _bound([p], sizes), is_loose=True) for p in loose]
-    first.append(Pack(CORE, tuple(core), _bound(core, sizes)))
+    first = [
+        UploadPack(p.rpartition("/")[2], (p,), _bound([p], sizes), is_loose=True) for p in loose
+    ]
+    first.append(UploadPack(CORE, tuple(core), _bound(core, sizes)))
     packs = [pack for name, group in sorted(groups.items()) for pack in _split(name, group, sizes)]
-    index = Pack(INDEX, (), len(paths) * _OVERHEAD_BYTES // 4, is_loose=True)
+    index = UploadPack(INDEX, (), len(paths) * _OVERHEAD_BYTES // 4, is_loose=True)
     records = _fill([index, *first], packs)
     if len(records) > 1:
         # Raw spectra go apart, so that a change of results moves none of them to another record.
@@ -93,7 +95,7 @@ def plan_records(folder: Path, paths: list[str]) -> list[list[Pack]]:
     return records
 
 
-def write_zip(pack: Pack, sources: Mapping[str, Path], target: Path) -> None:
+def write_zip(pack: UploadPack, sources: Mapping[str, Path], target: Path) -> None:
     """Write a ZIP whose bytes depend only on its files. Parquet would not shrink any further."""
     with zipfile.ZipFile(target, "w", zipfile.ZIP_STORED) as packed:
         for path in pack.paths:
@@ -130,7 +132,7 @@ def _placements(store: Store) -> Iterator[tuple[str, str, str]]:
             yield blob.path, nightly if product.night else "results", product.night or ""
 
 
-def _split(name: str, paths: list[str], sizes: Mapping[str, int]) -> Iterator[Pack]:
+def _split(name: str, paths: list[str], sizes: Mapping[str, int]) -> Iterator[UploadPack]:
     pieces: list[list[str]] = [[]]
     used = 0
     for path in paths:
@@ -142,14 +144,14 @@ def _split(name: str, paths: list[str], sizes: Mapping[str, int]) -> Iterator[Pa
         used += size
     for number, piece in enumerate(pieces, 1):
         suffix = f"-{number}" if number > 1 else ""
-        yield Pack(f"{name}{suffix}.zip", tuple(piece), _bound(piece, sizes))
+        yield UploadPack(f"{name}{suffix}.zip", tuple(piece), _bound(piece, sizes))
 
 
 def _bound(paths: list[str], sizes: Mapping[str, int]) -> int:
     return sum(sizes[path] + _OVERHEAD_BYTES for path in paths)
 
 
-def _fill(first: list[Pack], packs: list[Pack]) -> list[list[Pack]]:
+def _fill(first: list[UploadPack], packs: list[UploadPack]) -> list[list[UploadPack]]:
     records = [first]
     for pack in packs:
         if not _fits([*records[-1], pack]):
@@ -162,5 +164,5 @@ def _fill(first: list[Pack], packs: list[Pack]) -> list[list[Pack]]:
     return records
 
 
-def _fits(packs: list[Pack]) -> bool:
+def _fits(packs: list[UploadPack]) -> bool:
     return len(packs) <= MAX_RECORD_FILES and sum(p.bytes for p in packs) <= MAX_RECORD_BYTES

@@ -27,7 +27,7 @@ from edges_archive.release._zenodo._client import (
     parse_doi,
 )
 from edges_archive.release._zenodo._fetch import read_index
-from edges_archive.release._zenodo._packs import INDEX, Indexed, Pack, PackIndex, plan_records
+from edges_archive.release._zenodo._packs import INDEX, Indexed, PackIndex, UploadPack, plan_records
 from edges_archive.release._zenodo._stage import StagingFolder
 from edges_archive.store._files import check_output_path
 from edges_archive.store._support import ArchiveError, Progress, TransferError, counted
@@ -40,10 +40,23 @@ _log = logging.getLogger("edges_archive")
 
 @dataclass
 class Publication:
-    """What was sent, or would be. ``state`` is "planned", "draft" or "published"."""
+    """What was sent to Zenodo, or would be.
+
+    Attributes
+    ----------
+    server : str
+        The server's address.
+    plan : list of dict
+        For each record, the main one first: an upper limit on each file's size in bytes.
+    state : {"planned", "draft", "published"}
+        How far the release has got.
+    dois : list of str
+        Each record's DOI. The first is the one to cite.
+    uploaded, unchanged : list of str
+        The files that were sent, and those that the server had already.
+    """
 
     server: str
-    # For each record, the main one first: an upper limit on each file's size in bytes.
     plan: list[dict[str, int]]
     state: str = "planned"
     dois: list[str] = field(default_factory=list)
@@ -112,7 +125,7 @@ class _Upload:
         zenodo: Zenodo,
         stage: StagingFolder,
         summary: Summary,
-        plan: list[list[Pack]],
+        plan: list[list[UploadPack]],
         result: Publication,
         progress: Progress | None,
     ) -> None:
@@ -193,9 +206,9 @@ class _Upload:
         self._send(records[0], self.plan[0], (INDEX,))
         self.stage.put(INDEX, json_bytes(msgspec.to_builtins(self._index(records))))
         names = tuple(pack.name for pack in self.plan[0])
-        self._send(records[0], [Pack(INDEX, (INDEX,), 0, is_loose=True)], names)
+        self._send(records[0], [UploadPack(INDEX, (INDEX,), 0, is_loose=True)], names)
 
-    def _send(self, record: ZenodoRecord, packs: list[Pack], others: tuple[str, ...]) -> None:
+    def _send(self, record: ZenodoRecord, packs: list[UploadPack], others: tuple[str, ...]) -> None:
         """Make a record hold these packs, and nothing else but ``others``."""
         entries = self.zenodo.files(record)
         wanted = {pack.name: pack for pack in packs}
@@ -212,7 +225,7 @@ class _Upload:
                 self._upload(self._changeable(record, pack.name), pack)
             self.done_bytes += pack.bytes
 
-    def _upload(self, draft: ZenodoRecord, pack: Pack) -> None:
+    def _upload(self, draft: ZenodoRecord, pack: UploadPack) -> None:
         def sent(count: int) -> None:
             self.progress(
                 pack.name, min(self.done_bytes + count, self.total_bytes), self.total_bytes

@@ -10,7 +10,7 @@ import msgspec
 
 from edges_archive.release import _bundle
 from edges_archive.release._bundle import README, Summary, citation_files, citation_line
-from edges_archive.release._zenodo._packs import Pack, write_zip
+from edges_archive.release._zenodo._packs import UploadPack, write_zip
 from edges_archive.store._files import FileLock, disk
 from edges_archive.store._support import ArchiveError
 
@@ -91,14 +91,14 @@ class StagingFolder:
         self._sources[name] = self.folder / "files" / name
         self.hashes[name] = hashlib.sha256(data).hexdigest()
 
-    def digest(self, pack: Pack) -> Digest:
+    def digest(self, pack: UploadPack) -> Digest:
         """Return what a pack hashes to. Resuming packs nothing that is already uploaded."""
         signature = pack.signature(self.hashes)
         if signature not in self.notes.digests:
             self.path(pack)
         return self.notes.digests[signature]
 
-    def path(self, pack: Pack) -> Path:
+    def path(self, pack: UploadPack) -> Path:
         """Return a pack as a file, which lasts until the next is asked for."""
         signature = pack.signature(self.hashes)
         path = self._sources[pack.paths[0]] if pack.is_loose else self.folder / "upload.zip"

@@ -18,7 +18,25 @@ _MOST_MARKS = 1000
 
 @style.styled
 def filters(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the share of cycles, spectra or values that each filter flagged."""
+    """Draw the share of cycles, spectra or values that each filter flagged.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     cycles = source.rows(f"""
         SELECT filter, count(*) FILTER (flagged) AS flagged, count(*) AS examined
@@ -70,7 +88,25 @@ def _bars(axes: Axes, rows: list[dict[str, Any]], colour: str) -> None:
 
 @style.styled
 def rfi_occupancy(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw how often each channel was flagged, for each step that flags by the data."""
+    """Draw how often each channel was flagged, for each step that flags by the data.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     names = ", ".join(literal(s.name) for s in source.steps.values() if s.function not in _NOT_RFI)
     found = source.columns(f"""
@@ -122,7 +158,25 @@ def _spectra_seen(source: RunSource) -> dict[str, int]:
 
 @style.styled
 def selection(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw where the selected cycles lie in date and LST, and the share of them that was kept."""
+    """Draw where the selected cycles lie in date and LST, and the share of them that was kept.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     found = source.columns(f"""
         SELECT night, floor(lst_hours * {style.LST_CELLS / 24:g})::INTEGER AS lst_cell,

@@ -51,7 +51,23 @@ def parse_night(night: str | datetime.date) -> datetime.date:
 
 @style.styled
 def coverage(archive: Queryable) -> ArchiveFigure:
-    """Draw each instrument's sky cycles by date and LST, and the imported nights by date."""
+    """Draw each instrument's sky cycles by date and LST, and the imported nights by date.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the archive has no sky data.
+    """
     source = QuerySource(archive)
     cells = source.columns(f"""
         SELECT coalesce(instrument, 'unknown') AS instrument, night,
@@ -93,6 +109,25 @@ def waterfall(
     """Draw one night's raw spectra against time: by default, the night with most sky cycles.
 
     This reads the stored spectra a few cycles at a time, so it needs an ``Archive`` itself.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    night : str or date, optional
+        A UTC date, as 2016-09-06 or 2016:250.
+    instrument : str, optional
+        By default, the one with most cycles on that night.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If no raw spectra are stored for that night.
     """
     source = QuerySource(archive)
     chosen = _fullest(source, None if night is None else parse_night(night), instrument)

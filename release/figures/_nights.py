@@ -56,7 +56,25 @@ def is_imported(source: RunSource) -> bool:
 
 @style.styled
 def night_residuals(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw what each night's own foreground model leaves, for kept and dropped nights."""
+    """Draw what each night's own foreground model leaves, for kept and dropped nights.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     stamp, freq = "time_utc" if is_imported(source) else "night", frequency_sql(source)
     found = source.columns(f"""{residuals_sql(source)}
@@ -128,7 +146,25 @@ def _night_images(freq_mhz: Any, image_mk: Any, dates: Any, kept: Any) -> Archiv
 
 @style.styled
 def night_cuts(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw each night's statistic against the threshold, for every filter on nights."""
+    """Draw each night's statistic against the threshold, for every filter on nights.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     found = source.columns(f"""
         SELECT filter, night, statistic, flagged FROM history.night_flags
@@ -164,7 +200,25 @@ def _cut(axes: Axes, source: RunSource, name: str, verdicts: Columns) -> None:
 
 @style.styled
 def z_scores(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the histogram of the kept nights' residuals, each over its own spectrum's RMS."""
+    """Draw the histogram of the kept nights' residuals, each over its own spectrum's RMS.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     found = source.columns(f"""{residuals_sql(source)},
         scores AS (
@@ -200,7 +254,25 @@ def z_scores(archive: Queryable, run: str) -> ArchiveFigure:
 
 @style.styled
 def beam_factors(archive: Queryable, run: str) -> ArchiveFigure:
-    """Draw the beam chromaticity factor that the nights were divided by."""
+    """Draw the beam chromaticity factor that the nights were divided by.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a ``heading``, a ``caption``, and its queries in ``sql``.
+
+    Raises
+    ------
+    SelectionError
+        If the run has nothing to show.
+    """
     source = RunSource(archive, run)
     found = source.columns(f"""
         SELECT freq_mhz, min(factor) AS least, median(factor) AS median, max(factor) AS most

@@ -7,12 +7,9 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from numpy.typing import NDArray
-
 from edges_archive.catalog import literal
+from edges_archive.store._files import Columns
 from edges_archive.store._support import SelectionError, suggest
-
-Columns = dict[str, NDArray[Any]]
 
 
 class Queryable(Protocol):

@@ -25,11 +25,14 @@ def faults_of(name, item):
     sections = sections_of(item)
     if not sections[""].strip():
         yield "has no summary"
-    if inspect.isclass(item) and issubclass(item, Exception):
+    if inspect.isclass(item) and issubclass(item, Exception | dict):
         return
     if name.rpartition(".")[2] in (*GIVEN, *RESULTS, *PARTS):
         if "Attributes" not in sections and name.rpartition(".")[2] not in GIVEN:
             yield "has no Attributes"
+        return
+    if inspect.isclass(item) and "Attributes" in sections and "Parameters" not in sections:
+        # A record that a function returns.
         return
     signature = inspect.signature(item)
     expected = [key for key in signature.parameters if key != "self" and not key.startswith("_")]

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from edges_archive.release._report import Snapshot, Stretch, waterfall_of
+from edges_archive.release._report import SkyStretch, Snapshot, waterfall_of
 from tests.support import METADATA, cli, columns, contents
 from tests.tiny import SPIKED_CYCLE, times_utc, write_day
 from tests.web.conftest import HOSTILE, serving
@@ -90,7 +90,7 @@ def test_a_zoom_gives_single_cycles_and_channels(site, archive):
 @pytest.mark.parametrize("most_raw_values", [0, 10**9], ids=["quicklook", "raw"])
 def test_a_maximum_shows_the_spike_that_a_mean_hides(archive, most_raw_values):
     day = times_utc(1)[0].astype("datetime64[D]").astype("datetime64[s]")
-    stretch = Stretch("low", day.item(), (day + np.timedelta64(1, "D")).item())
+    stretch = SkyStretch("low", day.item(), (day + np.timedelta64(1, "D")).item())
     snapshot = Snapshot(archive._store)
     small = {"most_columns": 4, "most_rows": 8, "most_raw_values": most_raw_values}
     peak = {

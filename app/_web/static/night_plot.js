@@ -101,8 +101,8 @@ function filterPanel(filter) {
   };
   const limits = Object.entries(filter.limits).map(([name, value]) => `${name} ${value}`).join(", ");
   const traces = [
-    part(false, `${filter.name}: passed`, { size: 3, color: COLOURS[0] }),
-    part(true, `flagged${limits && ` (${limits})`}`, { size: 6, color: FLAGGED, symbol: "x" }),
+    part(false, `${filter.name}${limits && ` (${limits})`}: passed`, { size: 3, color: COLOURS[0] }),
+    part(true, `flagged by ${filter.name}`, { size: 6, color: FLAGGED, symbol: "x" }),
   ];
   return { title: "Statistic", traces, limits: Object.values(filter.limits) };
 }
