@@ -20,8 +20,10 @@ nav:
   - Guide:
       - Tutorial: tutorial.md
       - Ingesting files: ingest.md
+      - Correcting files: corrections.md
       - Asking in SQL: cookbook.md
       - Running recipes: recipes.md
+      - Flags and calibrations by date: seasons.md
       - Working in Python: python.md
       - Looking in a browser: serve.md
       - Reports and figures: reports.md
@@ -34,6 +36,8 @@ nav:
   - Methods:
       - Stages and conventions: conventions.md
       - Calibration: calibration.md
+      - Recalibrating B18: recalibration.md
+      - EDGES-3: edges3.md
       - Flagging: flagging.md
       - Averaging: averaging.md
       - The beam: beam.md

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cores, days, history, nights, serving
+from benchmarks import commands, cores, days, history, nights, serving, start_up
 from benchmarks.figures import table
 from benchmarks.setting import PEER, Setting
 
@@ -19,6 +19,7 @@ SECTIONS = {
     "commands": commands.measure,
     "days": days.measure,
     "cores": cores.measure,
+    "start": start_up.measure,
     "queries": nights.measure_queries,
     "growth": nights.measure_growth,
     "studies": history.measure_studies,
@@ -54,7 +55,7 @@ def main() -> int:
     options = _options()
     shared = Path(os.environ.get("EDGES_SHARED", _SHARED))
     sections = options.sections or list(SECTIONS)
-    if {"commands", "days", "cores", "serve"}.intersection(sections) and not (
+    if {"commands", "days", "cores", "start", "serve"}.intersection(sections) and not (
         shared / "data"
     ).is_dir():
         sys.exit(f"the reference data are not in {shared}; set EDGES_SHARED")

@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from edges_archive.ingest._engine import find_repeats
+from edges_archive.ingest._engine import find_overlaps, needs_spectra
 from edges_archive.store import Store
 from edges_archive.store._files import copy_blob
 from edges_archive.store._journal import (
@@ -14,6 +14,7 @@ from edges_archive.store._journal import (
     Occurrence,
     Product,
     Reading,
+    Recount,
     Retraction,
     State,
     Supersession,
@@ -71,7 +72,7 @@ class FileMerge:
             else:
                 self._add_file(file_id, readings[file_id], places.get(file_id, []))
 
-    def _add(self, entry: Reading | Occurrence | Supersession | Retraction) -> None:
+    def _add(self, entry: Reading | Occurrence | Recount | Supersession | Retraction) -> None:
         self.entries.append(entry)
         self._merged.apply(entry)
 
@@ -192,12 +193,23 @@ class FileMerge:
         theirs = self.theirs.repeats.get(reading.file_id, reading.repeats)
         repeats = [repeat for repeat in theirs if repeat.of_file_id not in self._known_ids]
         others = [file for file in self._merged.files.values() if file.file_id in self._known_ids]
+        cycles = [blob for blob in reading.blobs if blob.table == "cycles"]
+        if not (cycles and others) or cycles[0].path in self.theirs.omitted:
+            return replace(reading, repeats=repeats)
+        omitted = self.ours.omitted
+        by_value = self.theirs.is_whole(reading) and needs_spectra(reading, others, omitted)
+        # Compared where our own cycles are. Until a commit names them, they are spare files.
         for blob in reading.blobs:
-            if blob.table == "cycles" and others and blob.path not in self.theirs.omitted:
-                # Compared where our own cycles are. Until a commit names it, it is a spare file.
+            if by_value or blob in cycles:
                 copy_blob(self.source.root, blob, self.store.root)
-                found, _ = find_repeats(self.store.root, reading, others, self.ours.omitted)
-                repeats += [repeat for repeat in found if repeat.of_file_id != reading.file_id]
+        overlaps = find_overlaps(self.store.root, reading, others, omitted, compare_values=by_value)
+        repeats += [repeat for repeat in overlaps.repeats if repeat.of_file_id != reading.file_id]
+        # The imported file is the better copy of these cycles, such as one with flags.
+        for file_id, repeat in overlaps.taken_over.items():
+            kept = [
+                old for old in self._merged.repeats[file_id] if old.of_file_id != reading.file_id
+            ]
+            self._add(Recount(file_id=file_id, repeats=[*kept, repeat]))
         return replace(reading, repeats=repeats)
 
 
