@@ -27,7 +27,7 @@ from ._query import QueryLimitError as QueryLimitError
 from ._query import QueryLimits as QueryLimits
 from ._query import QueryResult as QueryResult
 from ._query import Session as Session
-from ._selection import SelectedNight as SelectedNight
+from ._selection import MatchedNight as MatchedNight
 from ._selection import Selector as Selector
 from ._selection import pack_rows as pack_rows
 from ._selection import unpack_rows as unpack_rows

@@ -23,7 +23,7 @@ INDEX = f"{CACHE}/index.json"
 _SHA256 = re.compile(r"[0-9a-f]{64}")
 
 
-class Pack(msgspec.Struct, frozen=True):
+class CachePack(msgspec.Struct, frozen=True):
     """A Parquet file that stands in for the stored files named in ``members``."""
 
     sha256: str
@@ -38,7 +38,7 @@ class CacheIndex(msgspec.Struct, frozen=True):
     # The commit that it was last brought up to.
     commit: int = 0
     head_sha256: str = ""
-    packs: dict[str, list[Pack]] = {}
+    packs: dict[str, list[CachePack]] = {}
     # The file of each run's nights, by the run's name.
     nights: dict[str, str] = {}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from edges_archive.catalog._cache import CACHE, INDEX, CacheIndex, Pack, pack_layout
+from edges_archive.catalog._cache import CACHE, INDEX, CacheIndex, CachePack, pack_layout
 from edges_archive.catalog._catalog import Catalog
 from edges_archive.catalog._query import Session
 from edges_archive.catalog._sql import literal, parquet_query
@@ -104,7 +104,7 @@ class _Packer(contextlib.ExitStack):
             self._open_session = self.enter_context(self._catalog.session())
         return self._open_session
 
-    def packs(self) -> dict[str, list[Pack]]:
+    def packs(self) -> dict[str, list[CachePack]]:
         """Return every table's packs, old and new."""
         packs = {CYCLE_COUNTS: self._packs_of(CYCLE_COUNTS, counted_files(self._state))}
         for table in (*INPUT_TABLES, TABLES["cycles"]):
@@ -113,7 +113,7 @@ class _Packer(contextlib.ExitStack):
             packs[table.name] = self._packs_of(table.name, small)
         return {table: found for table, found in packs.items() if found}
 
-    def _packs_of(self, table: str, members: Mapping[str, Blob]) -> list[Pack]:
+    def _packs_of(self, table: str, members: Mapping[str, Blob]) -> list[CachePack]:
         packs = [
             pack
             for pack in self._before.packs.get(table, [])
@@ -125,7 +125,7 @@ class _Packer(contextlib.ExitStack):
             packs += [self._write_pack(table, batch) for batch in _batches(table, loose)]
         return packs
 
-    def _write_pack(self, table: str, members: Mapping[str, Blob]) -> Pack:
+    def _write_pack(self, table: str, members: Mapping[str, Blob]) -> CachePack:
         paths = self._session.contents.paths.of(list(members.values()))
         if table == CYCLE_COUNTS:
             self._session.define({REPEATS.name: EVERYTHING})
@@ -140,7 +140,7 @@ class _Packer(contextlib.ExitStack):
             disk.sync(temporary)
             sha256 = file_sha256(temporary)
             disk.move_into_place(temporary, self._root / CACHE / sha256)
-        return Pack(sha256=sha256, members=list(members))
+        return CachePack(sha256=sha256, members=list(members))
 
     def nights(self) -> dict[str, str]:
         """Return the file of each long run's nights. The parts of studies are too many to keep."""

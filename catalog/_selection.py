@@ -37,7 +37,7 @@ def unpack_rows(mask: str) -> NDArray[np.int64]:
     return np.flatnonzero(np.unpackbits(np.frombuffer(base64.b64decode(mask), np.uint8)))
 
 
-class SelectedNight(NamedTuple):
+class MatchedNight(NamedTuple):
     """A row of ``run_nights``. The date and the time are ISO text."""
 
     run: str
@@ -148,7 +148,7 @@ class Selector:
             self._refuse_twins(condition)
         return matches
 
-    def run_nights(self, where: list[str], label: str = "the selection") -> list[SelectedNight]:
+    def run_nights(self, where: list[str], label: str = "the selection") -> list[MatchedNight]:
         """Return the matching nights of other runs. ``run`` may be a name or name@version."""
         condition = self._condition(where, label)
         found = set()
@@ -162,7 +162,7 @@ class Selector:
                 FROM {source}
                 WHERE {condition}
             """
-            found |= {SelectedNight(*row) for row in self._fetch(sql, label)}
+            found |= {MatchedNight(*row) for row in self._fetch(sql, label)}
         return sorted(found, key=lambda one: (one.night, one.time_utc or "", one.run, one.version))
 
     def values(self, view: str, expression: str, where: list[str], most: int) -> list[str | None]:

@@ -8,7 +8,7 @@ import msgspec
 from edges_archive.store._tables import SQL_TYPES, Column
 
 # One row of a table, by column name.
-Row = Mapping[str, object]
+TableRow = Mapping[str, object]
 
 MACROS = (
     # Mean sidereal time at 116.5 degrees east, from a fixed epoch and without leap seconds.
@@ -55,7 +55,7 @@ def no_rows(columns: Iterable[Column]) -> str:
     return f"SELECT {nulls} WHERE false"
 
 
-def rows_query(columns: Sequence[Column], rows: Iterable[Row]) -> str:
+def rows_query(columns: Sequence[Column], rows: Iterable[TableRow]) -> str:
     """Return a query that gives these rows. JSON is quick, and spares importing Arrow."""
     names = [column.name for column in columns]
     values = [[row[name] for name in names] for row in rows]

@@ -15,7 +15,7 @@ import duckdb
 from edges_archive.catalog._catalog import Catalog
 from edges_archive.catalog._paths import PlainFolder
 from edges_archive.catalog._query import Connection, new_connection
-from edges_archive.catalog._sql import MACROS, SCHEMAS, Row, identifier, literal, rows_query
+from edges_archive.catalog._sql import MACROS, SCHEMAS, TableRow, identifier, literal, rows_query
 from edges_archive.catalog._views import (
     EVERYTHING,
     LATEST_RUNS,
@@ -252,7 +252,7 @@ class _Update:
         if content_id:
             self._built[table.name] = content_id
 
-    def _insert(self, table: JournalTable, rows: Iterable[Row]) -> None:
+    def _insert(self, table: JournalTable, rows: Iterable[TableRow]) -> None:
         remaining = iter(rows)
         while batch := list(itertools.islice(remaining, _ROWS_AT_ONCE)):
             values = rows_query(table.columns, batch)

@@ -1,7 +1,7 @@
 """The command ``export``."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Literal
 
 import typer
 
@@ -39,7 +39,7 @@ def export(
     with progress_bar() as progress:
         written = open_archive(archive, as_of=as_of).export(
             run,
-            format=cast(Any, format),
+            format=format,
             out=out,
             view=view,
             query=query,

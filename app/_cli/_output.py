@@ -23,7 +23,7 @@ _MOST_SHOWN = 1_000
 _log = logging.getLogger("edges_archive")
 
 
-class ResultFormat(enum.StrEnum):
+class SqlFormat(enum.StrEnum):
     table = "table"
     csv = "csv"
     json = "json"
@@ -32,11 +32,11 @@ class ResultFormat(enum.StrEnum):
     votable = "votable"
 
 
-def write_result(session: "Session", query: str, form: ResultFormat, out: Path | None) -> None:
+def write_result(session: "Session", query: str, form: SqlFormat, out: Path | None) -> None:
     """Run a query, and write its rows to a file or to standard output."""
-    most_rows = _MOST_SHOWN + 1 if form is ResultFormat.table else None
+    most_rows = _MOST_SHOWN + 1 if form is SqlFormat.table else None
     result = session.execute(query, most_rows=most_rows)
-    if form in (ResultFormat.table, ResultFormat.csv, ResultFormat.json):
+    if form in (SqlFormat.table, SqlFormat.csv, SqlFormat.json):
         is_empty = _write_as_text(result, form, out)
     else:
         is_empty = _write_through_arrow(result, form, out)
@@ -45,18 +45,18 @@ def write_result(session: "Session", query: str, form: ResultFormat, out: Path |
             _log.warning("%s", hint)
 
 
-def _write_as_text(result: "QueryResult", form: ResultFormat, out: Path | None) -> bool:
+def _write_as_text(result: "QueryResult", form: SqlFormat, out: Path | None) -> bool:
     """Write rows without importing Arrow, which is slow, and say whether there were none."""
     from edges_archive.release._export import write_csv_rows, write_json_rows
 
     first_rows = result.fetchmany(_MOST_SHOWN + 1)
     names = result.names
     with _text_stream(out) as stream:
-        if form is ResultFormat.table:
+        if form is SqlFormat.table:
             print(aligned(names, first_rows[:_MOST_SHOWN]), file=stream)
             if len(first_rows) > _MOST_SHOWN:
                 print(f"... and {_more_rows(result)}; --format csv gives them all", file=stream)
-        elif form is ResultFormat.csv:
+        elif form is SqlFormat.csv:
             rows = itertools.chain(first_rows, result.rows())
             write_csv_rows(stream, names, rows, for_spreadsheet=_goes_to_a_file(out))
         else:
@@ -113,7 +113,7 @@ def _finished_file(out: Path | None) -> Iterator[Path]:
             shutil.copyfileobj(finished, sys.stdout.buffer)
 
 
-def _write_through_arrow(result: "QueryResult", form: ResultFormat, out: Path | None) -> bool:
+def _write_through_arrow(result: "QueryResult", form: SqlFormat, out: Path | None) -> bool:
     """Write rows with their units and meanings, and say whether there were none."""
     import pyarrow as pa
 
@@ -132,9 +132,9 @@ def _write_through_arrow(result: "QueryResult", form: ResultFormat, out: Path | 
     schema = described_schema(reader.schema, result.known_columns)
     rows = pa.RecordBatchReader.from_batches(schema, counted_batches())
     with _finished_file(out) as path:
-        if form is ResultFormat.ecsv:
+        if form is SqlFormat.ecsv:
             _export.write_ecsv(path, rows)
-        elif form is ResultFormat.votable:
+        elif form is SqlFormat.votable:
             _export.write_votable(path, rows)
         else:
             _export.write_parquet(path, rows)

@@ -8,14 +8,14 @@ from typing import Annotated
 import typer
 
 from edges_archive._cli._common import ArchivePath, AsOf, RunName, app, open_archive
-from edges_archive._cli._output import ResultFormat, write_result
+from edges_archive._cli._output import SqlFormat, write_result
 
 _FORMAT_OF_SUFFIX = {
-    ".csv": ResultFormat.csv,
-    ".json": ResultFormat.json,
-    ".parquet": ResultFormat.parquet,
-    ".ecsv": ResultFormat.ecsv,
-    ".vot": ResultFormat.votable,
+    ".csv": SqlFormat.csv,
+    ".json": SqlFormat.json,
+    ".parquet": SqlFormat.parquet,
+    ".ecsv": SqlFormat.ecsv,
+    ".vot": SqlFormat.votable,
 }
 
 
@@ -24,15 +24,15 @@ def sql(
     archive: ArchivePath,
     query: Annotated[str, typer.Argument(metavar="QUERY", help="SQL, or - to read it from input.")],
     format: Annotated[
-        ResultFormat, typer.Option(case_sensitive=False, help="How to write the result.")
-    ] = ResultFormat.table,
+        SqlFormat, typer.Option(case_sensitive=False, help="How to write the result.")
+    ] = SqlFormat.table,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write here instead of standard output.")
     ] = None,
     as_of: AsOf = None,
 ) -> None:
     """Query the archive. "SHOW TABLES" lists the views, and "DESCRIBE nights" a view's columns."""
-    if format is ResultFormat.parquet and not out and sys.stdout.isatty():
+    if format is SqlFormat.parquet and not out and sys.stdout.isatty():
         raise typer.BadParameter("Parquet is not text: redirect it, or give --out")
     if out is not None:
         from edges_archive.store._files import check_output_path
@@ -42,11 +42,7 @@ def sql(
         query = sys.stdin.read()
     with open_archive(archive, as_of=as_of)._catalog().session() as session:
         write_result(session, query, format, out)
-    if (
-        out
-        and format is ResultFormat.table
-        and (meant := _FORMAT_OF_SUFFIX.get(out.suffix.lower()))
-    ):
+    if out and format is SqlFormat.table and (meant := _FORMAT_OF_SUFFIX.get(out.suffix.lower())):
         logging.getLogger("edges_archive").warning(
             "%s holds a table for reading on a screen; --format %s gives what its name says",
             out,

@@ -68,6 +68,10 @@ class NightFiles:
         self._paths = paths
         self._labels: dict[str, list[SpectrumLabel]] = {}
 
+    def forget(self) -> None:
+        """Free what has been read so far."""
+        self._labels.clear()
+
     def labels(self, blobs: Sequence[Blob]) -> dict[str, list[SpectrumLabel]]:
         """Return the spectra in each file."""
         unread = [blob for blob in blobs if blob_name(blob) not in self._labels]

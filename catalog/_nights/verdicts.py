@@ -23,12 +23,14 @@ from edges_archive.catalog._views import (
 from edges_archive.store._journal import Blob, LeftOutNight, Product, Run, RunKey, State, label
 from edges_archive.store._support import make_id
 
-_Item = TypeVar("_Item")
+_Listed = TypeVar("_Listed")
 
 # Raise this when the rows change, so that those in caches are worked out again.
 _RULES_VERSION = "1"
 # The step that gathers the verdicts of a raw night's cycle filters.
 _SELECTION_STEP = "selection"
+# So that going through thousands of runs does not hold all their nights in memory.
+_MOST_RUNS_REMEMBERED = 50
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ class NightVerdicts:
         """Return a run's nights in the form that the cache keeps."""
         key = (run.run, run.version)
         if key not in self._done:
+            if len(self._done) >= _MOST_RUNS_REMEMBERED:
+                self._done.clear()
+                self._files.forget()
             self._done[key] = self._work_out(run)
         return self._done[key]
 
@@ -78,9 +83,10 @@ class NightVerdicts:
         run_key = _key_of_run(run)
         parent = str(run.origin.get("parent", "")).partition("@")[0]
         for name in (run.run, parent):
-            if earlier := self._cached(name):
-                if earlier.run_key == run_key:
-                    return earlier
+            earlier = self._cached(name)
+            if earlier is not None and earlier.run_key == run_key:
+                return earlier
+            if earlier is not None:
                 self._facts |= earlier.facts
 
         steps = self._steps_after_selecting(run)
@@ -147,17 +153,18 @@ class NightVerdicts:
         rms_values = self._files.rms_values(_flattened(with_rms.values()))
 
         for key in unknown:
-            span = spans.get(_only_name(selections[key]))
-            time_utc = times.get(_only_name(spectra[key]))
-            if time_utc is None and span is not None:
-                time_utc = span.mean_utc
-            figures = rms_values.get(_only_name(with_rms[key]), [])
-            self._facts[key] = NightFacts(
-                time_utc=time_utc.isoformat() if time_utc else None,
-                start_lst_hours=span.start_lst_hours if span else None,
-                end_lst_hours=span.end_lst_hours if span else None,
-                rms_k=_whole_night_value(figures),
+            facts = NightFacts(
+                rms_k=_whole_night_value(rms_values.get(_only_name(with_rms[key]), []))
             )
+            if span := spans.get(_only_name(selections[key])):
+                time_utc = times.get(_only_name(spectra[key]), span.mean_utc)
+                facts = NightFacts(
+                    time_utc=time_utc.isoformat(),
+                    start_lst_hours=span.start_lst_hours,
+                    end_lst_hours=span.end_lst_hours,
+                    rms_k=facts.rms_k,
+                )
+            self._facts[key] = facts
 
     # Nights that the run took as spectra: imported ones, or those of other runs
 
@@ -247,7 +254,7 @@ class NightVerdicts:
         return self._state.born[run.run, run.version].sequence
 
 
-def _flattened(lists: Iterable[list[_Item]]) -> list[_Item]:
+def _flattened(lists: Iterable[list[_Listed]]) -> list[_Listed]:
     return [item for items in lists for item in items]
 
 
@@ -262,9 +269,13 @@ def _key_of_chain(chain: list[_StepProducts]) -> str:
 
 def _night_id(spectrum: SpectrumLabel | SpectrumFigure, by_date: bool) -> str | None:
     """Return ``night_id`` as the views of results give it."""
+    if spectrum.night is None:
+        return None
     if by_date or spectrum.lst_bin_hours is not None:
-        return spectrum.night.isoformat() if spectrum.night else None
-    return spectrum.time_utc.strftime(NIGHT_ID_FORMAT) if spectrum.time_utc else None
+        return spectrum.night.isoformat()
+    if spectrum.time_utc is None:
+        return None
+    return spectrum.time_utc.strftime(NIGHT_ID_FORMAT)
 
 
 def _new_night(night: str, night_id: str) -> RunNight:
@@ -324,7 +335,9 @@ def _whole_night_value(figures: list[SpectrumFigure]) -> float | None:
     if len(figures) != 1 or figures[0].lst_bin_hours is not None:
         return None
     value = figures[0].value
-    return value if value is not None and math.isfinite(value) else None
+    if value is None or not math.isfinite(value):
+        return None
+    return value
 
 
 def _reasons(products: list[Product]) -> dict[str, str]:
@@ -332,13 +345,12 @@ def _reasons(products: list[Product]) -> dict[str, str]:
     reasons = {}
     for product in products:
         noted = product.notes.get("reasons")
-        if isinstance(noted, dict):
-            for key, text in noted.items():
-                # A time is noted with its microseconds, which night_id leaves out.
-                night_id = key.partition(".")[0]
-                reasons[night_id] = (
-                    "; ".join(map(str, text)) if isinstance(text, list) else str(text)
-                )
+        if not isinstance(noted, dict):
+            continue
+        for night_id, given in noted.items():
+            if isinstance(given, list):
+                given = "; ".join(map(str, given))
+            reasons[night_id] = str(given)
     return reasons
 
 
@@ -350,6 +362,9 @@ def _add_flag_reason(night: RunNight, given: str | None) -> None:
 
 
 def _reject(night: RunNight, step: str, given: str | None) -> None:
-    if night.kept:
-        night.kept = False
-        night.reason = f"{step}: {given}" if given else step
+    if not night.kept:
+        return
+    night.kept = False
+    night.reason = step
+    if given:
+        night.reason += f": {given}"

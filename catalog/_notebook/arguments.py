@@ -70,8 +70,10 @@ def arrow_of(table: Any, name: str) -> pa.Table:
 
 
 def _arrow_column(column: Any, name: str) -> pa.Array:
-    if isinstance(column, list | tuple | pa.Array | pa.ChunkedArray):
-        return pa.array(column) if isinstance(column, list | tuple) else column
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column
+    if isinstance(column, list | tuple):
+        return pa.array(column)
     mask = getattr(column, "mask", None)
     if not isinstance(mask, np.ndarray) or mask.shape != np.shape(column):
         mask = np.zeros(np.shape(column), bool)

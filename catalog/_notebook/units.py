@@ -58,9 +58,8 @@ def described_schema(schema: "pa.Schema", known: Sequence[Column]) -> "pa.Schema
     for field in schema:
         namesakes = [column for column in known if column.name == field.name]
         unit = _only({column.unit for column in namesakes}) or unit_of(field.name)
-        if not (pa.types.is_primitive(field.type) or pa.types.is_decimal(field.type)):
-            unit = unit if pa.types.is_list(field.type) else ""
-        elif pa.types.is_boolean(field.type) or pa.types.is_temporal(field.type):
+        holds_numbers = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+        if not any(test(field.type) for test in (*holds_numbers, pa.types.is_list)):
             unit = ""
         meaning = _only({column.meaning for column in namesakes})
         fields.append(field.with_metadata({"unit": unit, "meaning": meaning}))

@@ -38,7 +38,7 @@ ColumnsOf = Mapping[str, Collection[str]]
 
 
 @dataclass(eq=False)
-class _Source:
+class _FromItem:
     """One item of a FROM clause. ``columns`` is None if they are not known."""
 
     node: SyntaxNode
@@ -49,7 +49,7 @@ class _Source:
 
 
 # A column of one source.
-_SourceColumn = tuple[_Source, str]
+_SourceColumn = tuple[_FromItem, str]
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class _Select:
 
     def __init__(self, select: SyntaxNode, columns_of: ColumnsOf) -> None:
         self._columns_of = columns_of
-        self._sources: list[_Source] = []
+        self._sources: list[_FromItem] = []
         self._filters = list(_conjuncts(select.get("where_clause")))
         # Columns that are equal in every row of the result.
         self._equal: list[tuple[_SourceColumn, _SourceColumn]] = []
@@ -165,7 +165,7 @@ class _Select:
             self._filters += _conjuncts(node.get("condition"))
 
     def _merged_columns(
-        self, join: SyntaxNode, left: list[_Source], right: _Source
+        self, join: SyntaxNode, left: list[_FromItem], right: _FromItem
     ) -> list[tuple[_SourceColumn, _SourceColumn]]:
         """Return the columns that USING or NATURAL makes equal, the right side's first."""
         names = [str(name).lower() for name in join.get("using_columns") or []]
@@ -184,18 +184,18 @@ class _Select:
                 self._doubtful.add(name)
         return pairs
 
-    def _source(self, node: SyntaxNode) -> _Source:
+    def _source(self, node: SyntaxNode) -> _FromItem:
         columns = None
         is_as_stored = not (node.get("column_name_alias") or node.get("sample"))
         if node["type"] == "BASE_TABLE" and is_as_stored:
             columns = self._columns_of.get(table_name(node))
         alias = node.get("alias") or node.get("table_name") or ""
-        return _Source(node, str(alias).lower(), columns)
+        return _FromItem(node, str(alias).lower(), columns)
 
-    def _required(self) -> list[_Source]:
+    def _required(self) -> list[_FromItem]:
         return [source for source in self._sources if not source.is_optional]
 
-    def _resolve(self, node: SyntaxNode, sources: list[_Source]) -> _SourceColumn | None:
+    def _resolve(self, node: SyntaxNode, sources: list[_FromItem]) -> _SourceColumn | None:
         """Return the column that a COLUMN_REF node means, if it is one of these sources'."""
         *qualifier, name = (str(part).lower() for part in node["column_names"])
         if not qualifier and name in self._doubtful:
@@ -209,7 +209,7 @@ class _Select:
         return (owners[0], name) if owners else None
 
     def _equated(
-        self, expression: SyntaxNode, sources: list[_Source], *, must_be_qualified: bool = False
+        self, expression: SyntaxNode, sources: list[_FromItem], *, must_be_qualified: bool = False
     ) -> tuple[_SourceColumn, _SourceColumn] | None:
         """Return the columns of ``a.night = b.night``. Equal names mean equal types here."""
         if expression.get("type") != "COMPARE_EQUAL":
@@ -258,14 +258,14 @@ class _Select:
                     found |= {first, second}
         return found
 
-    def _reference(self, source: _Source, conditions: list[_Condition]) -> Reference:
+    def _reference(self, source: _FromItem, conditions: list[_Condition]) -> Reference:
         reference = Reference(table_name(source.node))
         for condition in conditions:
             if all(column in self._equals((source, column[1])) for column in condition.columns):
                 reference.own.append((condition.expression, {n for _, n in condition.columns}))
         return reference
 
-    def _shared_columns(self, source: _Source, guide: _Source) -> set[str]:
+    def _shared_columns(self, source: _FromItem, guide: _FromItem) -> set[str]:
         names = source.columns or ()
         return {name for name in names if (guide, name) in self._equals((source, name))}
 

@@ -12,7 +12,7 @@ import duckdb
 from edges_archive.store._support import QueryError
 
 Connection = duckdb.DuckDBPyConnection
-_Result = TypeVar("_Result")
+_WorkDone = TypeVar("_WorkDone")
 
 _POLL_S = 0.05
 
@@ -69,10 +69,10 @@ class Stopper:
         if self._seconds is not None and time.monotonic() - self._start > self._seconds:
             raise QueryLimitError(f"the query took longer than the limit of {self._seconds:g} s")
 
-    def call(self, work: Callable[[], _Result]) -> _Result:
+    def call(self, work: Callable[[], _WorkDone]) -> _WorkDone:
         """Do some of DuckDB's work in another thread, so that this one can hear Ctrl-C."""
         self.check()
-        results: list[_Result] = []
+        results: list[_WorkDone] = []
         errors: list[BaseException] = []
         is_done = threading.Event()
 

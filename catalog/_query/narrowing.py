@@ -11,7 +11,7 @@ from typing import Any
 
 from edges_archive.catalog._query.conditions import Reference
 from edges_archive.catalog._query.syntax import SyntaxNode
-from edges_archive.catalog._sql import Row, rows_query
+from edges_archive.catalog._sql import TableRow, rows_query
 from edges_archive.catalog._views import (
     COUNTS,
     CYCLES,
@@ -84,7 +84,10 @@ class Narrower:
         )
 
     def _passing(
-        self, reference: Reference, columns: Sequence[Column], rows: Callable[[], Iterable[Row]]
+        self,
+        reference: Reference,
+        columns: Sequence[Column],
+        rows: Callable[[], Iterable[TableRow]],
     ) -> list[tuple[Any, ...]] | None:
         """Return the candidate rows that pass the conditions on their columns; None for all."""
         where = self._where(reference, [column.name for column in columns])
@@ -101,7 +104,7 @@ class Narrower:
             latest = self._contents.latest_versions
             headers = [header for header in headers if header.version == latest[header.run]]
 
-        def candidates() -> Iterable[Row]:
+        def candidates() -> Iterable[TableRow]:
             for header in headers:
                 yield {
                     "run": header.run,
@@ -116,7 +119,7 @@ class Narrower:
         return frozenset((run, version) for run, version, *_ in passing)
 
     def _nights(self, reference: Reference, scope: Scope) -> frozenset[str] | None:
-        def candidates() -> Iterable[Row]:
+        def candidates() -> Iterable[TableRow]:
             nights = {
                 product.night
                 for listing in self._contents.distinct_steps(scope)
@@ -130,7 +133,7 @@ class Narrower:
         return frozenset(night_id for _, night_id in passing)
 
     def _files(self, reference: Reference, table: str) -> frozenset[str] | None:
-        def candidates() -> Iterable[Row]:
+        def candidates() -> Iterable[TableRow]:
             return [{"file_id": one.file_id} for one in self._state.input_blobs(table)]
 
         return _first_column(self._passing(reference, (FILE_ID,), candidates))

@@ -61,7 +61,7 @@ from edges_archive.store._support import DamageError, QueryError
 if TYPE_CHECKING:
     from edges_archive.catalog._catalog import Catalog
 
-_Result = TypeVar("_Result")
+_Answer = TypeVar("_Answer")
 Parameters = Sequence[object] | Mapping[str, object]
 
 # For a relation that is named only for its columns.
@@ -173,7 +173,7 @@ class Session:
             self._named = self._define_for(self._statement, self._parameters, most_rows)
         return self._statement
 
-    def call(self, work: Callable[[], _Result]) -> _Result:
+    def call(self, work: Callable[[], _Answer]) -> _Answer:
         """Do some of DuckDB's work, so that it can be stopped and its errors are one line."""
         with self.explaining():
             return self._stopper.call(work)

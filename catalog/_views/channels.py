@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
-from edges_archive.catalog._sql import Row, no_rows, path_list
+from edges_archive.catalog._sql import TableRow, no_rows, path_list
 from edges_archive.catalog._views.contents import SPECTRA, Contents, blob_name
 from edges_archive.catalog._views.cycles import CYCLES
 from edges_archive.catalog._views.relation import (
@@ -129,7 +129,7 @@ STORED_FLOATS = StoredRows(
 )
 
 
-def _float_inputs(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _float_inputs(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for one in _blocks(contents, SPECTRA, scope):
         yield {
             "file_id": one.file_id,

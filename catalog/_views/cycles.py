@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from edges_archive.catalog._sql import Row, column_list, literal, parquet_query
+from edges_archive.catalog._sql import TableRow, column_list, literal, parquet_query
 from edges_archive.catalog._views.contents import Contents, blob_name
 from edges_archive.catalog._views.inputs import FIELD_LOGS, input_rows_query, stored_input
 from edges_archive.catalog._views.relation import (
@@ -53,7 +53,7 @@ _FIRST_UTC = column("first_utc", "The first cycle's time", "timestamp")
 _LAST_UTC = column("last_utc", "The last cycle's time", "timestamp")
 
 
-def repeat_rows(state: State) -> Iterator[Row]:
+def repeat_rows(state: State) -> Iterator[TableRow]:
     """Yield the rows of ``internal.repeats``."""
     for file_id in sorted(file_id for file_id, repeats in state.repeats.items() if repeats):
         for repeat in state.repeats[file_id]:

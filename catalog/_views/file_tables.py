@@ -6,7 +6,7 @@ from datetime import date, timedelta
 
 import msgspec
 
-from edges_archive.catalog._sql import Row
+from edges_archive.catalog._sql import TableRow
 from edges_archive.catalog._views.contents import Contents
 from edges_archive.catalog._views.relation import RUN, VERSION, JournalTable, Scope, column
 from edges_archive.store._journal import Retraction, State, Supersession
@@ -21,7 +21,7 @@ _START_UTC = column("start_utc", "When it begins; null for no limit", "timestamp
 _END_UTC = column("end_utc", "When it ends, itself excluded; null for no limit", "timestamp")
 
 
-def _files(contents: Contents, _scope: Scope) -> Iterator[Row]:
+def _files(contents: Contents, _scope: Scope) -> Iterator[TableRow]:
     state = contents.state
     for occurrence in contents.occurrences:
         reading = state.files[occurrence.file_id]
@@ -71,7 +71,7 @@ FILES = JournalTable(
 )
 
 
-def _commits(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _commits(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for commit in contents.state.commits[scope.after_commit :]:
         yield {
             "commit_number": commit.sequence,
@@ -95,7 +95,7 @@ COMMITS = JournalTable(
 )
 
 
-def _retractions(contents: Contents, _scope: Scope) -> Iterator[Row]:
+def _retractions(contents: Contents, _scope: Scope) -> Iterator[TableRow]:
     state = contents.state
     for event in state.events:
         entry = event.entry
@@ -140,7 +140,7 @@ RETRACTIONS = JournalTable(
 )
 
 
-def _supersessions(contents: Contents, _scope: Scope) -> Iterator[Row]:
+def _supersessions(contents: Contents, _scope: Scope) -> Iterator[TableRow]:
     for event in contents.state.events:
         if isinstance(event.entry, Supersession):
             yield {
@@ -165,7 +165,7 @@ SUPERSESSIONS = JournalTable(
 )
 
 
-def _manual_flags(contents: Contents, _scope: Scope) -> Iterator[Row]:
+def _manual_flags(contents: Contents, _scope: Scope) -> Iterator[TableRow]:
     state = contents.state
     for flag_id, flag in state.flags.items():
         start_utc, end_utc = flag.start_utc, flag.end_utc
@@ -207,7 +207,7 @@ MANUAL_FLAGS = JournalTable(
 )
 
 
-def _assignments(contents: Contents, _scope: Scope) -> Iterator[Row]:
+def _assignments(contents: Contents, _scope: Scope) -> Iterator[TableRow]:
     state = contents.state
     for assignment_id, assignment in state.assignments.items():
         commit = state.born[assignment_id]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from edges_archive.catalog._sql import Row, parquet_query, rows_query
+from edges_archive.catalog._sql import TableRow, parquet_query, rows_query
 from edges_archive.catalog._views.contents import Contents, blob_name
 from edges_archive.catalog._views.relation import (
     NIGHT_ID,
@@ -62,7 +62,7 @@ def stored_input(table: Table) -> StoredRows:
     )
 
 
-def _logs_that_may_overlap(state: State, inputs: Sequence[InputBlob]) -> list[Row]:
+def _logs_that_may_overlap(state: State, inputs: Sequence[InputBlob]) -> list[TableRow]:
     """Return the logs that are not the only ones of their kind, instrument and load."""
     by_subject: dict[str, set[str]] = defaultdict(set)
     for one in inputs:

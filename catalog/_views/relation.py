@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
-from edges_archive.catalog._sql import Row
+from edges_archive.catalog._sql import TableRow
 from edges_archive.store._journal import RunKey
 from edges_archive.store._tables import Column, ColumnType
 
 if TYPE_CHECKING:
     from edges_archive.catalog._views.contents import Contents
 
-_Item = TypeVar("_Item")
+_Member = TypeVar("_Member")
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,14 @@ class Scope:
 EVERYTHING = Scope()
 
 
-def allows(restriction: frozenset[_Item] | None, item: _Item) -> bool:
+def allows(restriction: frozenset[_Member] | None, item: _Member) -> bool:
     """Say whether one of a scope's fields lets an item through."""
     return restriction is None or item in restriction
 
 
 def _union(
-    first: frozenset[_Item] | None, second: frozenset[_Item] | None
-) -> frozenset[_Item] | None:
+    first: frozenset[_Member] | None, second: frozenset[_Member] | None
+) -> frozenset[_Member] | None:
     if first is None or second is None:
         return None
     return first | second
@@ -99,7 +99,7 @@ class View(Relation):
 class JournalTable(Relation):
     """A table whose rows come from the journal."""
 
-    rows: Callable[["Contents", Scope], Iterable[Row]]
+    rows: Callable[["Contents", Scope], Iterable[TableRow]]
 
 
 @dataclass(frozen=True, kw_only=True)

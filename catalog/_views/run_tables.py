@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from edges_archive.catalog._sql import Row, identifier
+from edges_archive.catalog._sql import TableRow, identifier
 from edges_archive.catalog._views.contents import (
     SPECTRA,
     Contents,
@@ -37,7 +37,7 @@ _POSITION = column("position", "The step's place, from 0", "int32")
 _LIST_ID = column("list_id", "Names a list of products, which several runs may share")
 
 
-def _runs(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _runs(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for run in contents.runs(scope):
         commit = contents.state.born[run.run, run.version]
         yield {
@@ -70,7 +70,7 @@ RUNS = JournalTable(
 )
 
 
-def _latest_runs(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _latest_runs(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for name, version in contents.latest_versions.items():
         if allows(scope.runs, (name, version)):
             yield {"run": name, "version": version}
@@ -93,7 +93,7 @@ def _products_in(state: State, scope: Scope) -> Iterator[Product]:
         yield from (entry for entry in record.entries if isinstance(entry, Product))
 
 
-def _products(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _products(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     state = contents.state
     software: dict[int, str] = {}
     for product in _products_in(state, scope):
@@ -133,7 +133,7 @@ PRODUCTS = JournalTable(
 )
 
 
-def _lineage(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _lineage(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for product in _products_in(contents.state, scope):
         for input_id in product.inputs:
             yield {"product_id": product.product_id, "input_id": input_id}
@@ -148,7 +148,7 @@ LINEAGE = JournalTable(
 )
 
 
-def _run_steps(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _run_steps(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for listing in contents.steps(scope):
         yield {
             "run": listing.run.run,
@@ -178,7 +178,7 @@ RUN_STEPS = JournalTable(
 )
 
 
-def _step_products(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _step_products(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for listing in contents.distinct_steps(scope):
         for product_id in listing.step.products:
             yield {"list_id": listing.list_id, "product_id": product_id}
@@ -193,7 +193,7 @@ STEP_PRODUCTS = JournalTable(
 )
 
 
-def _step_files(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _step_files(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     tables = None
     if scope.result_views is not None:
         tables = frozenset(SPECTRA if v in SPECTRUM_VIEWS else v for v in scope.result_views)
@@ -228,7 +228,7 @@ RUN_PRODUCTS = View(
 )
 
 
-def _run_warnings(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _run_warnings(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     # Runs share most of their products, so each list of them is looked through once.
     warned_by_list: dict[str, list[Product]] = {}
     for run in contents.runs(scope):
@@ -272,7 +272,7 @@ RUN_WARNINGS = JournalTable(
 )
 
 
-def _run_nights(contents: Contents, scope: Scope) -> Iterator[Row]:
+def _run_nights(contents: Contents, scope: Scope) -> Iterator[TableRow]:
     for run in contents.runs(scope):
         for night in contents.nights_of(run):
             yield {"run": run.run, "version": run.version, **msgspec.structs.asdict(night)}

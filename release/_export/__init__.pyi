@@ -2,10 +2,8 @@ from ._astropy import write_ecsv as write_ecsv
 from ._astropy import write_votable as write_votable
 from ._csv import write_csv as write_csv
 from ._export import Exporter as Exporter
-from ._fits import unit_of as unit_of
 from ._fits import write_fits as write_fits
 from ._request import ExportRequest as ExportRequest
-from ._request import Request as Request
 from ._tables import write_parquet as write_parquet
 from ._text import write_csv_rows as write_csv_rows
 from ._text import write_json_rows as write_json_rows

@@ -37,6 +37,3 @@ class ExportRequest:
         if not self.where:
             return "true"
         return f"({self.where}\n)"
-
-
-Request = ExportRequest
