@@ -48,7 +48,7 @@ class Remote:
 class Fetched:
     """What a fetch did. Print it for a summary.
 
-    Parameters
+    Attributes
     ----------
     folder : pathlib.Path
         The folder that was filled.
