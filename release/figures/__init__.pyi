@@ -6,7 +6,9 @@ from ._calibration import calibration_temperatures as calibration_temperatures
 from ._calibration import load_warmup as load_warmup
 from ._calibration import reflections as reflections
 from ._comparison import comparison as comparison
+from ._comparison import fit_noise as fit_noise
 from ._comparison import published_profiles as published_profiles
+from ._comparison import rivals as rivals
 from ._flags import filters as filters
 from ._flags import rfi_occupancy as rfi_occupancy
 from ._flags import selection as selection

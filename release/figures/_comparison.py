@@ -1,4 +1,4 @@
-"""A run's spectrum beside another run's, or beside the profiles that B18 published."""
+"""A run's result beside another run's, B18's published profiles, its rivals and its noise."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from edges_archive.analysis.inference import B18_FOREGROUND
 from edges_archive.analysis.models import LinearModel
 from edges_archive.release.figures import _style as style
 from edges_archive.release.figures._source import Queryable, RunSource, groups, in_bin
-from edges_archive.release.figures._spectrum import fullest_bins, main_model
+from edges_archive.release.figures._spectrum import fullest_bins, main_model, offset_curves
 from edges_archive.release.figures._style import MILLI, ArchiveFigure, plain
 from edges_archive.store._support import SelectionError
 
@@ -120,10 +120,7 @@ def published_profiles(
         If the run has no fit, or the file has not been ingested.
     """
     source = RunSource(archive, run)
-    fullest = fullest_bins(source, source.where("final_spectra", "final spectrum"))[0]
-    fit = main_model(source, in_bin(fullest if lst_bin_hours is None else lst_bin_hours))
-    if not fit:
-        raise source.lacks("fit")
+    fit = _own_fit(source, _one_bin(source, lst_bin_hours))
     published = source.columns("""
         SELECT upper(split_part(t.quantity, '_', 1)) AS b18_case, t.freq_mhz,
             any_value(t.value) AS profile_k
@@ -162,3 +159,118 @@ def published_profiles(
         "case in figure 2 of Bowman et al. (2018). The legend gives the RMS of each difference."
     )
     return style.finish(figure, source, "Against B18's profiles", caption)
+
+
+@style.styled
+def rivals(archive: Queryable, run: str, *, lst_bin_hours: float | None = None) -> ArchiveFigure:
+    """Draw what each of a fit's models leaves, from the lowest RMS to the highest.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+    lst_bin_hours : float, optional
+        The centre of the LST bin to draw, in hours. By default it is the fullest.
+
+    Returns
+    -------
+    ArchiveFigure
+        The figure, with its caption and queries.
+
+    Raises
+    ------
+    SelectionError
+        If the run's fit has no rivals.
+    """
+    source = RunSource(archive, run)
+    where = source.where("fit_scores", "fit") + _one_bin(source, lst_bin_hours)
+    scores = source.rows(f"""
+        SELECT model, rival, rms_k FROM history.fit_scores
+        WHERE {where}
+        ORDER BY rms_k, model""")
+    if len(scores) < 2:
+        raise source.lacks("rival models")
+    found = source.columns(f"""
+        SELECT model, freq_mhz, residual_k FROM history.fit_curves
+        WHERE {where}
+        ORDER BY model, freq_mhz""")
+    by_model = groups(found, "model")
+    curves = []
+    for score in scores:
+        curve = by_model[score["model"]]
+        label = plain(f"{score['model']} ({MILLI * score['rms_k']:.1f} mK)", 48, lines=2)
+        colour = style.INK if score["rival"] else style.RED
+        curves.append((label, curve["freq_mhz"], curve["residual_k"], colour))
+    figure = style.blank(0.42 * len(curves) + 1.1, 7.4)
+    spacing_mk = offset_curves(figure.subplots(), curves)
+    caption = (
+        f"What each model leaves, with its RMS. The curves are {spacing_mk:g} mK apart, and the "
+        "run's own model is in red. A model with more parameters is expected to leave less."
+    )
+    return style.finish(figure, source, "Rival models", caption)
+
+
+@style.styled
+def fit_noise(archive: Queryable, run: str, *, lst_bin_hours: float | None = None) -> ArchiveFigure:
+    """Draw a fit's residuals against the noise that the scatter of the nights implies.
+
+    Parameters
+    ----------
+    archive : Archive
+        The archive or release.
+    run : str
+        A run's name, or ``name@version``.
+    lst_bin_hours : float, optional
+        The centre of the LST bin to draw, in hours. By default it is the fullest.
+
+    Returns
+    -------
+    ArchiveFigure
+        The figure, with its caption and queries.
+
+    Raises
+    ------
+    SelectionError
+        If the run was not fitted with ``noise = "nights"``.
+    """
+    source = RunSource(archive, run)
+    one_bin = _one_bin(source, lst_bin_hours)
+    noise = source.columns(f"""
+        SELECT freq_mhz, error_k FROM history.night_noise
+        WHERE {source.where("night_noise", "noise from its nights")}{one_bin}
+        ORDER BY freq_mhz""")
+    fit = _own_fit(source, one_bin)
+    (score, *_) = source.rows(f"SELECT model, chi2, dof FROM history.fit_scores WHERE {fit}")
+    if not noise or score["chi2"] is None:
+        raise source.lacks("fit with the noise of its nights")
+    curve = source.columns(f"""
+        SELECT freq_mhz, residual_k FROM history.fit_curves
+        WHERE {fit}
+        ORDER BY freq_mhz""")
+    figure, (axes,) = style.stack(2.2)
+    error_mk = noise["error_k"] * MILLI
+    axes.fill_between(noise["freq_mhz"], -error_mk, error_mk, color=style.SKY, alpha=0.4, lw=0)
+    axes.plot(curve["freq_mhz"], curve["residual_k"] * MILLI, color=style.INK, linewidth=0.9)
+    style.zero_line(axes)
+    axes.set(xlabel=style.FREQUENCY, ylabel="Residual (mK)")
+    axes.set_title(f"χ² = {score['chi2']:.0f} for {score['dof']} degrees of freedom")
+    caption = (
+        f"What {score['model']} leaves. The band is the standard error of the average, from the "
+        "scatter of its nights."
+    )
+    return style.finish(figure, source, "Residuals and noise", caption)
+
+
+def _one_bin(source: RunSource, lst_bin_hours: float | None) -> str:
+    """Return what narrows a predicate to the given LST bin, or else to the fullest."""
+    fullest = fullest_bins(source, source.where("final_spectra", "final spectrum"))[0]
+    return in_bin(fullest if lst_bin_hours is None else lst_bin_hours)
+
+
+def _own_fit(source: RunSource, one_bin: str) -> str:
+    fit = main_model(source, one_bin)
+    if not fit:
+        raise source.lacks("fit")
+    return fit

@@ -11,6 +11,7 @@ import pytest
 from edges_archive import Archive, ArchiveError, Spectra
 from edges_archive.analysis.inference import Signal
 from edges_archive.analysis.pipeline import steps
+from edges_archive.release import figures
 from tests.support import cli, columns, rows, value
 
 SIMS = "Sims & Pober 2020: 7-term logpoly"
@@ -104,6 +105,10 @@ def test_the_rivals_coefficients_and_ranking(nights, rivals):
     assert signs == [1, -1] * 4
     ranked = columns(nights, f"SELECT model {scores} AND n_channels = 123 ORDER BY bic")["model"]
     assert ranked[[0, -1]].tolist() == [f"{SIMS} + damped_sinusoid", "5-term linphys"]
+    drawn = [
+        label.get_text() for label in figures.rivals(nights, "b18-rivals").axes[0].get_yticklabels()
+    ]
+    assert (len(drawn), drawn[-1]) == (len(rivals), "5-term linphys (86.7 mK)")
     without_a_paper = [model for model in ranked if ":" not in model]
     assert without_a_paper[0] == "5-term linlog + flattened_gaussian"
 
@@ -119,6 +124,7 @@ def test_with_the_nights_noise_b18s_model_does_not_describe_the_data(nights):
     noise = columns(nights, query)
     assert noise["error_k"][[0, -1]] == pytest.approx([0.025, 0.010], abs=0.001)
     assert 0.25 < noise["correlation"][0][0] < 0.30
+    assert f"{chi2:.0f} for 115" in figures.fit_noise(nights, "noise").axes[0].get_title("left")
 
 
 def test_a_posterior_reports_its_own_median_and_says_that_it_presses_on_a_bound(nights):
@@ -176,6 +182,11 @@ SPECTRUM = Spectra(FREQ, 1750 * (FREQ / 75) ** -2.55 + Signal().evaluate(FREQ) +
 def test_a_doubtful_setting_gets_a_warning(step, settings, warning, caplog):
     getattr(steps, step)(SPECTRUM, **settings)
     assert warning in caplog.text
+
+
+def test_a_fit_of_uncalibrated_spectra_gets_a_warning(caplog):
+    steps.fit(SPECTRUM.replace(facts=SPECTRUM.facts.replace(level="approximate")))
+    assert "not calibrated" in caplog.text
 
 
 def test_a_fit_that_agrees_with_its_known_noise_gets_none(caplog):

@@ -97,7 +97,8 @@ def fit_lines(root: Path, state: State, run: Run) -> list[str]:
             if score and not score.rival:
                 own_quantiles = {row.parameter: row for row in quantiles if row.label == label}
                 lines += _error_lines(found, own_quantiles) + _chi2_lines(score)
-        lines += _note_lines(product)
+        if product.notes.get("method") == "optimum":
+            lines.append("This kind of fit has no grid, so it is the continuous optimum.")
     return lines + _rival_lines(scores)
 
 
@@ -126,15 +127,6 @@ def _chi2_lines(score: _ScoreRow) -> list[str]:
         return []
     verdict = chi2_verdict(score.chi2, score.dof) or "the residuals are consistent with the noise"
     return [f"  chi2 = {score.chi2:.1f} for {score.dof} degrees of freedom: {verdict}"]
-
-
-def _note_lines(product: Product) -> list[str]:
-    lines = []
-    if product.notes.get("method") == "optimum":
-        lines.append("This kind of fit has no grid, so it is the continuous optimum.")
-    if product.notes.get("level") == "approximate":
-        lines.append("The fitted spectra are approximate temperatures, with no calibration.")
-    return lines
 
 
 def _rival_lines(scores: list[_ScoreRow]) -> list[str]:

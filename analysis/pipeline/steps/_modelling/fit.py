@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from edges_archive.analysis import Spectra
+from edges_archive.analysis import Facts, Spectra
 from edges_archive.analysis._basics import Floats
 from edges_archive.analysis.inference import (
     B18_FOREGROUND,
@@ -93,6 +93,12 @@ def _unused(settings: Settings) -> dict[str, str]:
     return unused
 
 
+def _warn_if_uncalibrated(facts: Facts, settings: Settings) -> Facts:
+    if facts.level == "approximate":
+        warn("the spectra are not calibrated, so this is no fit of the sky; calibrate them first")
+    return facts
+
+
 def _version(settings: Settings) -> str:
     """Return "1" for the fits that version 1 got right, so that they keep their ids."""
     models = _models(settings)
@@ -125,6 +131,7 @@ def _version_1(spectra: Spectra, night_noise: Tables | None, **settings: Any) ->
     across_nights=True,
     gives="tables",
     needs=Needs(levels=("approximate", "calibrated")),
+    changes=_warn_if_uncalibrated,
     check=_check,
     unused=_unused,
     adds_steps=with_night_noise,
@@ -266,8 +273,6 @@ class _Fitter:
                 f"only temperatures can be fitted, and these spectra are {spectra.unit}"
             )
         spectra = spectra.select(band_mhz=self.settings["band_mhz"])
-        if spectra.facts.level == "approximate":
-            self.notes["level"] = "approximate"
         failures = []
         for row in np.flatnonzero(~spectra.flagged.all(axis=1)):
             spectrum = spectra.select(row)
