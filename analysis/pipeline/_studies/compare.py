@@ -49,6 +49,7 @@ def run_study(
     name: str | None,
     *,
     workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Study:
     """Make each part a run, then store their comparison as a run of its own."""
@@ -64,7 +65,9 @@ def run_study(
         )
         for part, part_name in zip(design.parts, _part_names(name, design.parts), strict=True)
     ]
-    outcomes = execute_recipes(store, requests, workers=workers, progress=progress)
+    outcomes = execute_recipes(
+        store, requests, workers=workers, scheduler=scheduler, progress=progress
+    )
     if not any(isinstance(outcome, RunSummary) for outcome in outcomes):
         raise SelectionError(f"no part has a result; in {design.parts[0].label}, {outcomes[0]}")
     state = store.state()
