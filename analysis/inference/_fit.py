@@ -162,6 +162,7 @@ def _nearest_fit(problem: FitProblem, start: Mapping[str, float]) -> SignalFit:
         raise ValueError(f"start has no value of {', '.join(missing)}")
     shape = problem.fixed_shape | {name: start[name] for name in problem.free_shape}
     if problem.has_normal_priors:
+        # A normal prior is weighed against the noise, which a few passes settle.
         problem.noise_k = _noise_k(problem, problem.solve_foreground())
         for _ in range(3):
             problem.noise_k = _noise_k(problem, problem.solve_at(shape))

@@ -38,7 +38,7 @@ ANY_PHASE = Prior(-540.0, 540.0)
 _NOT_NEGATIVE = Prior(low=0.0)
 _WIDEST_IN_BANDS = 100
 
-Value = TypeVar("Value", float, Floats)
+_NumberOrSamples = TypeVar("_NumberOrSamples", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class FitProblem:
         """The name of the amplitude of the first dip, or else of the first signal."""
         return self.terms[_main_component(self.model)].names["amplitude_k"]
 
-    def with_scale(self, values: Mapping[str, Value]) -> dict[str, Value]:
+    def with_scale(self, values: Mapping[str, _NumberOrSamples]) -> dict[str, _NumberOrSamples]:
         """Add the parameter ``scale``, if the model asks for it."""
         if self.model.scale_of_k and self.terms and self.main_amplitude in values:
             return {**values, "scale": values[self.main_amplitude] / self.model.scale_of_k}

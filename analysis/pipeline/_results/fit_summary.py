@@ -17,7 +17,7 @@ _RIVAL_COLUMNS = (
     *("rms_k", "bic", "chi2", "dof", "log_evidence"),
 )
 
-_Row = TypeVar("_Row", bound="_FitRow")
+_AnyFitRow = TypeVar("_AnyFitRow", bound="_FitRow")
 
 
 class _FitRow(msgspec.Struct):
@@ -102,7 +102,7 @@ def fit_lines(root: Path, state: State, run: Run) -> list[str]:
     return lines + _rival_lines(scores)
 
 
-def _rows(root: Path, product: Product, table: str, record: type[_Row]) -> list[_Row]:
+def _rows(root: Path, product: Product, table: str, record: type[_AnyFitRow]) -> list[_AnyFitRow]:
     blobs = [blob for blob in product.blobs if blob.table == table]
     rows = [row for blob in blobs for row in read_table(root, blob).to_pylist()]
     return [msgspec.convert(row, record) for row in rows]

@@ -42,7 +42,7 @@ class MockFit(msgspec.Struct, kw_only=True):
 
 
 @dataclass(frozen=True)
-class Chain:
+class MockChain:
     """The steps from the nights' models to the fit. ``fixed`` ones keep their stored flags."""
 
     model: Node
@@ -51,7 +51,7 @@ class Chain:
     fixed: list[str]
 
 
-def chain_of(parent: StoredRun) -> Chain:
+def chain_of(parent: StoredRun) -> MockChain:
     """Return the steps that mock nights go through, and say which of them are cuts."""
     fit = fit_step(parent) or "fit"
     # The grid's steps would be a bias of their own.
@@ -72,7 +72,7 @@ def chain_of(parent: StoredRun) -> Chain:
     first = models[-1]
     while first > 0 and nodes[first - 1].step.gives == "flags":
         first -= 1
-    chain = Chain(model=nodes[models[-1]], nodes=[], cuts=[], fixed=[])
+    chain = MockChain(model=nodes[models[-1]], nodes=[], cuts=[], fixed=[])
     for node in nodes[first:]:
         available = {one.name for one in chain.nodes}
         has_inputs = bool(node.predicates) or not available.issuperset(node.roles.values())
@@ -94,7 +94,7 @@ def chain_of(parent: StoredRun) -> Chain:
     return chain
 
 
-def real_nights(parent: StoredRun, chain: Chain, max_rms_k: float) -> tuple[Spectra, Floats]:
+def real_nights(parent: StoredRun, chain: MockChain, max_rms_k: float) -> tuple[Spectra, Floats]:
     """Return the nights to imitate, without the flags of the cuts, and each one's noise."""
     nights = parent.spectra(chain.model.name)
     for name in chain.fixed:
@@ -128,7 +128,7 @@ def night_numbers(nights: Spectra) -> np.ndarray:
 
 
 def fit_mock(
-    chain: Chain, spectra: Spectra, cuts: list[str], part: str, draw: int
+    chain: MockChain, spectra: Spectra, cuts: list[str], part: str, draw: int
 ) -> list[MockFit]:
     """Run the chain with only some of its cuts, and return the fit in each LST bin."""
     made: dict[str, Tables] = {}

@@ -30,8 +30,8 @@ from edges_archive.analysis.pipeline import Needs, Settings, step, warn
 from edges_archive.analysis.pipeline._definition import Output, Tables
 from edges_archive.analysis.pipeline._results import chi2_verdict, row_labels
 from edges_archive.analysis.pipeline.steps._modelling.fit_tables import (
+    FitTablePart,
     FittedModel,
-    TablePart,
     reported,
     reported_by_version_1,
     stacked,
@@ -264,7 +264,7 @@ class _Fitter:
         self.settings, self.as_version_1 = settings, as_version_1
         self.night_noise = night_noise if settings["noise"] == "nights" else None
         self.models = _models(settings)
-        self.parts: dict[str, list[TablePart]] = defaultdict(list)
+        self.parts: dict[str, list[FitTablePart]] = defaultdict(list)
         self.notes: dict[str, str] = {}
 
     def fit_each(self, spectra: Spectra) -> Output:

@@ -12,7 +12,7 @@ from edges_archive.analysis._basics import Floats
 from edges_archive.analysis.inference import Posterior, Quantiles, SignalFit
 
 # Some rows of a table, by column. A scalar fills its column.
-TablePart = dict[str, ArrayLike]
+FitTablePart = dict[str, ArrayLike]
 _SCORES = ("n_channels", "n_parameters", "rms_k", "foreground_rms_k", "significance", "bic")
 
 
@@ -44,13 +44,13 @@ def reported_by_version_1(optimum: SignalFit, posterior: Posterior | None) -> Fi
     return FittedModel(best, posterior, optimum.parameters, errors)
 
 
-def table_parts(fitted: FittedModel, freq_mhz: Floats, is_rival: bool) -> dict[str, TablePart]:
+def table_parts(fitted: FittedModel, freq_mhz: Floats, is_rival: bool) -> dict[str, FitTablePart]:
     """Return one model's rows of each table, without the labels of the spectrum."""
     best, posterior = fitted.best, fitted.posterior
     values = {**fitted.values, "rms_k": best.rms_k}
     first, last = np.flatnonzero(np.isfinite(best.residuals_k))[[0, -1]]
     band = slice(first, last + 1)
-    parts: dict[str, TablePart] = {
+    parts: dict[str, FitTablePart] = {
         "fits": {
             "parameter": list(values),
             "value": list(values.values()),
@@ -90,7 +90,7 @@ def table_parts(fitted: FittedModel, freq_mhz: Floats, is_rival: bool) -> dict[s
     return parts
 
 
-def stacked(parts: Sequence[TablePart]) -> dict[str, NDArray[np.generic]]:
+def stacked(parts: Sequence[FitTablePart]) -> dict[str, NDArray[np.generic]]:
     """Join the parts of a table."""
     filled = [np.broadcast_arrays(*part.values()) for part in parts]
     return dict(zip(parts[0], map(np.concatenate, zip(*filled, strict=True)), strict=True))
