@@ -19,7 +19,7 @@ _EDGES3_SOURCES = {
 }
 
 
-class Stretch(NamedTuple):
+class HeaderStretch(NamedTuple):
     """Consecutive cycles whose headers name the same instrument and source, or none."""
 
     first_cycle: int
@@ -27,14 +27,14 @@ class Stretch(NamedTuple):
     source: str | None = None
 
 
-def stretch_under(header: dict[str, str], first_cycle: int = 0) -> Stretch:
+def stretch_under(header: dict[str, str], first_cycle: int = 0) -> HeaderStretch:
     """Return the instrument and the source that a header names."""
     name = header.get("instrument", "").lower()
     if name in _EDGES3_SOURCES:
-        return Stretch(first_cycle, "edges3", _EDGES3_SOURCES[name])
+        return HeaderStretch(first_cycle, "edges3", _EDGES3_SOURCES[name])
     if name != "lab" and re.fullmatch(r"[a-z][\w-]{0,31}", name, re.ASCII):
-        return Stretch(first_cycle, name)
-    return Stretch(first_cycle)
+        return HeaderStretch(first_cycle, name)
+    return HeaderStretch(first_cycle)
 
 
 class Headers:
@@ -42,7 +42,7 @@ class Headers:
 
     def __init__(self) -> None:
         self.first: dict[str, str] | None = None
-        self.stretches: list[Stretch] = []
+        self.stretches: list[HeaderStretch] = []
         self.site_names: list[str] = []
         self.problems: list[tuple[int | None, str]] = []
         self._current: dict[str, str] = {}
@@ -94,7 +94,7 @@ class Headers:
             return self._current
         return self.first
 
-    def _begin_stretch(self, new: Stretch) -> None:
+    def _begin_stretch(self, new: HeaderStretch) -> None:
         if not self.stretches:
             self.stretches.append(new)
             return

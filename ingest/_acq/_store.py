@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from edges_archive.ingest._acq._cycles import Assembler, Cycle
-from edges_archive.ingest._acq._header import Stretch, stretch_under
+from edges_archive.ingest._acq._header import HeaderStretch, stretch_under
 from edges_archive.ingest._acq._input import HashedInput, wide_encoding
 from edges_archive.ingest._acq._original import TextWriter
 from edges_archive.ingest._acq._scan import LimitError, Scanner
@@ -58,7 +58,7 @@ class StoredAcq:
     header: dict[str, str]
     instrument: str | None
     source: str | None
-    stretches: list[Stretch]
+    stretches: list[HeaderStretch]
     site_names: list[str]
 
     @property

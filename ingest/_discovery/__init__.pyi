@@ -1,7 +1,7 @@
 from .containers import CONTAINER as CONTAINER
 from .containers import CONTAINER_PARTS as CONTAINER_PARTS
 from .containers import KEPT_BYTES as KEPT_BYTES
-from .containers import Budget as Budget
+from .containers import UnpackLimits as UnpackLimits
 from .containers import holds_several as holds_several
 from .containers import packing_of as packing_of
 from .containers import unpack as unpack

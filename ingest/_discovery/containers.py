@@ -86,7 +86,7 @@ def unpacked_parts(container: str, member: tuple[str, ...]) -> tuple[str, ...]:
 
 
 @dataclass
-class Budget:
+class UnpackLimits:
     """What a container, with all the containers in it, may unpack to."""
 
     packed_bytes: int
@@ -110,12 +110,12 @@ class Budget:
         self.members += more_members
 
 
-def unpack(root: Path, found: InputFile, packing: str, budget: Budget, take: Take) -> None:
+def unpack(root: Path, found: InputFile, packing: str, limits: UnpackLimits, take: Take) -> None:
     """Hand each whole member to ``take``, which deletes it. Damage ends in a refusal."""
     if found.depth >= MOST_DEPTH:
         take(refused(found, f"containers are nested more than the limit of {MOST_DEPTH} deep"))
         return
-    sink = _Sink(root, found, budget, take)
+    sink = _Sink(root, found, limits, take)
     try:
         _UNPACKERS.get(packing, _unpack_stream)(found, packing, sink)
         sink.finish()
@@ -144,8 +144,8 @@ class _Sink:
     for damage to the container.
     """
 
-    def __init__(self, root: Path, container: InputFile, budget: Budget, take: Take) -> None:
-        self.budget = budget
+    def __init__(self, root: Path, container: InputFile, limits: UnpackLimits, take: Take) -> None:
+        self.limits = limits
         self.failure: Exception | None = None
         self._folder = root / SCRATCH
         self._container = container
@@ -155,7 +155,7 @@ class _Sink:
     def start(self, name: str, *, is_file: bool = True, offset: int | None = None) -> bool:
         """End the last member and begin another. Say whether its bytes are wanted."""
         self.finish()
-        self.budget.spend(0, 1)
+        self.limits.spend(0, 1)
         inner = tuple(part for part in re.split(r"[/\\]", as_text(name)) if part not in ("", "."))
         member = self._member(inner or ("unnamed",), offset)
         with self._ours():
@@ -171,7 +171,7 @@ class _Sink:
         return self._open is not None
 
     def write(self, data: bytes) -> int:
-        self.budget.spend(len(data))
+        self.limits.spend(len(data))
         if self._open:
             with self._ours():
                 self._open.stream.write(data)
@@ -235,7 +235,7 @@ def _unpack_stream(found: InputFile, packing: str, sink: _Sink) -> None:
             return
         # The checksum is at the very end, and no member is believed before it has passed.
         while stream.read(_BLOCK_BYTES):
-            sink.budget.check(stream.tell())
+            sink.limits.check(stream.tell())
         stream.seek(0)
         _copy_tar(stream, sink, is_compressed=True)
 
@@ -248,12 +248,12 @@ def _unpack_tar(found: InputFile, packing: str, sink: _Sink) -> None:
 def _copy_tar(stream: IO[bytes], sink: _Sink, *, is_compressed: bool) -> None:
     with tarfile.open(fileobj=stream, mode="r:", encoding="utf-8") as tar:
         for member in tar:
-            sink.budget.check(member.size)
+            sink.limits.check(member.size)
             offset = None
             if not is_compressed and not member.issparse():
                 offset = member.offset_data
             if member.isdir():
-                sink.budget.spend(0, 1)
+                sink.limits.spend(0, 1)
             elif sink.start(member.name, is_file=member.isfile(), offset=offset):
                 content = tar.extractfile(member)
                 assert content
@@ -267,7 +267,7 @@ def _copy_tar(stream: IO[bytes], sink: _Sink, *, is_compressed: bool) -> None:
 def _unpack_zip(found: InputFile, packing: str, sink: _Sink) -> None:
     with found.path.open("rb") as stream, zipfile.ZipFile(found.path) as packed:
         members = [member for member in packed.infolist() if not member.is_dir()]
-        sink.budget.check(sum(member.file_size for member in members), len(members))
+        sink.limits.check(sum(member.file_size for member in members), len(members))
         if any(member.flag_bits & 1 for member in members):
             raise BadFileError("is encrypted; unpack it first")
         for member in members:
@@ -297,7 +297,7 @@ def _unpack_7z(found: InputFile, packing: str, sink: _Sink) -> None:
         if packed.needs_password():
             raise BadFileError("is encrypted; unpack it first")
         members = list(packed.files)
-        sink.budget.check(sum(member.uncompressed or 0 for member in members), len(members))
+        sink.limits.check(sum(member.uncompressed or 0 for member in members), len(members))
         writer: Any = _SevenZipWriter(sink, {m.filename for m in members if m.is_symlink})
         packed.extractall(factory=writer)
 

@@ -157,6 +157,8 @@ class Committer:
     ) -> Overlaps | None:
         """Compare a file's cycles with the archive's, unless that was done for the same cycles."""
         old = self._holdings.files.get(reading.file_id)
+        if old is None and not has_cycles(reading):
+            return None
         if old and not (self._is_read_anew(outcome, reading) and _cycles_may_differ(old, reading)):
             return None
         leaving = self._files_leaving(placement)

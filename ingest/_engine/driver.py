@@ -157,8 +157,8 @@ class _Driver:
                 wave_bytes = 0
 
         try:
-            budget = _discovery.Budget(found.size)
-            _discovery.unpack(self._context.root, found, packing, budget, receive)
+            limits = _discovery.UnpackLimits(found.size)
+            _discovery.unpack(self._context.root, found, packing, limits, receive)
             return inside + self._ingest_in_workers(wave)
         finally:
             _delete(wave)

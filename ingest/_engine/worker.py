@@ -8,9 +8,9 @@ from pathlib import Path
 from edges_archive.ingest import _acq, _discovery
 from edges_archive.ingest._discovery import (
     CONTAINER,
-    Budget,
     InputFile,
     Outcome,
+    UnpackLimits,
     packing_of,
     refused,
     skipped,
@@ -117,7 +117,7 @@ def without_unpacking(context: IngestContext, found: InputFile, sha256: str) -> 
 
 
 def _ingest_file(
-    context: IngestContext, found: InputFile, budget: Budget | None = None
+    context: IngestContext, found: InputFile, limits: UnpackLimits | None = None
 ) -> list[Outcome]:
     """Return what became of each file in a container, and last what became of the file itself."""
     try:
@@ -127,7 +127,7 @@ def _ingest_file(
         if source.head.startswith(_LFS_POINTER):
             return [skipped(found, "no data: a Git LFS pointer; 'git lfs pull' fetches the file")]
         if packing := packing_for(context, source):
-            return _ingest_container(context, found, packing, budget or Budget(found.size))
+            return _ingest_container(context, found, packing, limits or UnpackLimits(found.size))
         return [_ingest_content(context, found, source)]
     except BadFileError as error:
         message = one_line(error)
@@ -139,7 +139,7 @@ def _ingest_file(
 
 
 def _ingest_container(
-    context: IngestContext, found: InputFile, packing: str, budget: Budget
+    context: IngestContext, found: InputFile, packing: str, limits: UnpackLimits
 ) -> list[Outcome]:
     sha256 = file_sha256(found.path)
     if outcome := without_unpacking(context, found, sha256):
@@ -153,11 +153,11 @@ def _ingest_container(
             inside.append(member)
             return
         try:
-            inside.extend(_ingest_file(without_progress, member, budget))
+            inside.extend(_ingest_file(without_progress, member, limits))
         finally:
             member.path.unlink()
 
-    _discovery.unpack(context.root, found, packing, budget, ingest_member)
+    _discovery.unpack(context.root, found, packing, limits, ingest_member)
     if any(outcome.reading for outcome in inside):
         return [*inside, store_container.store(context.archive, found, sha256, inside)]
     is_one_empty_file = len(inside) == 1 and not inside[0].found.size

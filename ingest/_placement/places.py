@@ -39,6 +39,8 @@ class PlaceIndex:
         self._by_place: dict[str, dict[FileAtPath, None]] = defaultdict(dict)
         self._by_path: dict[str, dict[FileAtPath, None]] = defaultdict(dict)
         self._by_tail: dict[str, dict[FileAtPath, None]] = defaultdict(dict)
+        # Only containers need this one, so it is made when it is first asked for.
+        self._by_folder: dict[str, dict[FileAtPath, None]] | None = None
         for superseded in holdings.superseded.values():
             self._add(superseded.occurrence)
         for retracted in holdings.retracted.values():
@@ -76,10 +78,11 @@ class PlaceIndex:
 
     def under(self, folder: str) -> list[Occurrence]:
         """Return everything current whose path runs through a folder or a container."""
-        start = f"{folder}/"
-        return [
-            found for found in self.holdings.occurrences.values() if found.path.startswith(start)
-        ]
+        if self._by_folder is None:
+            self._by_folder = defaultdict(dict)
+            for key in self.holdings.occurrences:
+                self._add_to_folders(key)
+        return self._current(self._by_folder.get(folder, {}))
 
     def superseded_alike(self, path: str) -> list[SupersededFile]:
         """Return the superseded files whose paths could be this one."""
@@ -103,6 +106,13 @@ class PlaceIndex:
             self._by_place[place][key] = None
         for tail in _tails(occurrence.path):
             self._by_tail[tail][key] = None
+        self._add_to_folders(key)
+
+    def _add_to_folders(self, key: FileAtPath) -> None:
+        if self._by_folder is not None:
+            _, path = key
+            for folder in _folders_of(path):
+                self._by_folder[folder][key] = None
 
     def _keys_alike(self, path: str) -> dict[FileAtPath, None]:
         keys = dict(self._by_tail.get(path, {}))
@@ -145,6 +155,6 @@ def files_begun_with(path: Path, candidates: Iterable[Reading]) -> list[Reading]
 
 
 def _tails(path: str) -> Iterator[str]:
-    parts = path.split("/")
-    for start in range(len(parts)):
-        yield "/".join(parts[start:])
+    while path:
+        yield path
+        path = path.partition("/")[2]
