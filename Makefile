@@ -20,7 +20,7 @@ endef
 # The tests start the command hundreds of times, and each start would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint types docs bench faults links
+.PHONY: demo test lint types docs site bench faults links
 
 demo: .venv/.runtime links
 	$(BIN)/edges-archive demo
@@ -41,6 +41,9 @@ docs: .venv/.development links
 	$(BIN)/python -m tests.surface
 	$(BIN)/python -m tests.reliability.step_numbers
 
+site: .venv/.development
+	$(BIN)/mkdocs build --strict
+
 bench: .venv/.development links
 	$(BIN)/python -m benchmarks $(BENCH_OPTIONS)
 
@@ -54,7 +57,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[web]'
 	@$(link_source)
 	touch $@
 

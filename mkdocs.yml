@@ -22,6 +22,7 @@ nav:
       - Ingesting files: ingest.md
       - Correcting files: corrections.md
       - Asking in SQL: cookbook.md
+      - How queries work: sql.md
       - Running recipes: recipes.md
       - Flags and calibrations by date: seasons.md
       - Working in Python: python.md

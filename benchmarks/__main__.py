@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cores, days, history, nights, serving, start_up
+from benchmarks import commands, cores, days, history, lookups, nights, serving, start_up
 from benchmarks.figures import table
 from benchmarks.setting import PEER, Setting
 
@@ -24,8 +24,11 @@ SECTIONS = {
     "growth": nights.measure_growth,
     "studies": history.measure_studies,
     "decade": history.measure_decade,
+    "files": lookups.measure_small_files,
+    "channels": lookups.measure_channels,
     "serve": serving.measure,
 }
+_NEED_SHARED = {"commands", "channels", "days", "cores", "start", "serve"}
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -55,9 +58,7 @@ def main() -> int:
     options = _options()
     shared = Path(os.environ.get("EDGES_SHARED", _SHARED))
     sections = options.sections or list(SECTIONS)
-    if {"commands", "days", "cores", "start", "serve"}.intersection(sections) and not (
-        shared / "data"
-    ).is_dir():
+    if _NEED_SHARED.intersection(sections) and not (shared / "data").is_dir():
         sys.exit(f"the reference data are not in {shared}; set EDGES_SHARED")
     # Unwind on being told to stop, so that the gigabytes are deleted.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))
