@@ -15,8 +15,8 @@ from ._solution import Solution as Solution
 from ._solution import solve_receiver as solve_receiver
 from ._solution import trial_delays as trial_delays
 from ._tables import CABLE as CABLE
-from ._tables import Curve as Curve
-from ._tables import TablePart as TablePart
+from ._tables import ColumnBlock as ColumnBlock
+from ._tables import ComplexCurve as ComplexCurve
 from ._tables import calibration_from as calibration_from
 from ._tables import curve_columns as curve_columns
 from ._tables import curves as curves

@@ -13,13 +13,13 @@ from edges_archive.analysis.receiver._solution import Load, Solution
 
 Arrays = Mapping[str, NDArray[Any]]
 # Part of a table on its way to being stored. A single value stands for a whole column.
-TablePart = dict[str, ArrayLike | None]
+ColumnBlock = dict[str, ArrayLike | None]
 
 CABLE = ("cable_s11", "cable_s12s21", "cable_s22")
 _FIGURES = ("delay_ns", "rms_k", "condition_number", "turning_points")
 
 
-class Curve(NamedTuple):
+class ComplexCurve(NamedTuple):
     """One complex quantity against frequency."""
 
     freq_mhz: Floats
@@ -162,14 +162,14 @@ def groups(columns: Arrays, key: str) -> dict[str, dict[str, NDArray[Any]]]:
     }
 
 
-def curves(columns: Arrays) -> dict[str, Curve]:
+def curves(columns: Arrays) -> dict[str, ComplexCurve]:
     """Return each quantity of a table of reflections."""
     return {
-        name: Curve(rows["freq_mhz"], rows["re"] + 1j * rows["im"])
+        name: ComplexCurve(rows["freq_mhz"], rows["re"] + 1j * rows["im"])
         for name, rows in groups(columns, "quantity").items()
     }
 
 
-def curve_columns(quantity: str, freq_mhz: Floats, values: Complexes) -> TablePart:
+def curve_columns(quantity: str, freq_mhz: Floats, values: Complexes) -> ColumnBlock:
     """Return the columns that ``curves`` reads."""
     return {"quantity": quantity, "freq_mhz": freq_mhz, "re": values.real, "im": values.imag}

@@ -38,7 +38,7 @@ _CYCLES_AT_ONCE = 64
 class Campaign:
     """The truth behind simulated files.
 
-    Parameters
+    Attributes
     ----------
     folder : Path
         Where the files are.

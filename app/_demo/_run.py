@@ -45,7 +45,7 @@ _QUERIES = {
 class Demo:
     """A finished demonstration. Printing it gives what the command shows.
 
-    Parameters
+    Attributes
     ----------
     archive : Archive
         The archive of the simulated files.

@@ -130,3 +130,34 @@ def test_a_seed_fixes_every_byte_and_others_read_the_files(small, tmp_path):
     np.testing.assert_allclose(q[12288], ours["q"], rtol=1e-9)
     sweep = skrf.Network(next(tmp_path.glob("antenna/*")))
     np.testing.assert_allclose(sweep.s[:, 0, 0], antenna_reflection(sweep.f / 1e6), atol=2e-5)
+
+
+def test_stored_beam_terms_give_the_factor_of_the_full_sum(small):
+    archive = small[1]
+    smooth = {"beam.lsts": "grid", "beam.sampling": "bilinear"}
+    archive.run("b18@1", name="summed", settings=smooth, workers=1)
+    stored = {"beam_terms.step": "beam_terms", "beam_terms.before": "beam"}
+    stored |= {"beam_terms.sampling": "bilinear", "beam.step": "gridded_beam"}
+    archive.run("b18@1", name="stored", settings=stored, workers=1)
+    summed, interpolated = (
+        columns(archive, f"FROM beam_factors WHERE run = '{run}' ORDER BY night, freq_mhz")[
+            "factor"
+        ]
+        for run in ("summed", "stored")
+    )
+    assert 0 < abs(summed - interpolated).max() < 2e-6
+
+
+def test_b18_prefers_its_own_beam_and_sky(small, tmp_path):
+    truth, archive = small
+    (beam,), (sky,) = (list(truth.folder.glob(f"{kind}/*")) for kind in ("beam", "sky"))
+    (tmp_path / "newniv.txt").write_bytes(beam.read_bytes().replace(b" -60.00000", b" -59.00000"))
+    (tmp_path / "408-all-noh").write_bytes(
+        sky.read_bytes().replace(b"not a survey", b"no real map!")
+    )
+    archive.ingest(list(tmp_path.iterdir()), survey_mhz=408, workers=1)
+    archive.run("b18", name="own", settings={"receiver.from_run": "edges2-receiver"}, workers=1)
+    lineage = str(archive.lineage("own"))
+    assert "newniv.txt" in lineage
+    assert "408-all-noh" in lineage
+    assert beam.name not in lineage

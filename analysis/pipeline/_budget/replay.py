@@ -101,7 +101,7 @@ class _StoredStep:
 
 
 @dataclass(frozen=True)
-class _Chain:
+class _StepChain:
     """Stored spectra, and the steps that are repeated on them."""
 
     start: Spectra
@@ -118,8 +118,8 @@ class _Chain:
 class Replay:
     """All that it takes to repeat a run. The calibration inputs are keyed by product id."""
 
-    nights: list[_Chain]
-    across: _Chain
+    nights: list[_StepChain]
+    across: _StepChain
     fit: RepeatedFit
     antennas: dict[str, Tables]
     labs: dict[str, LabSolution | None]
@@ -181,7 +181,7 @@ def load_replay(root: Path, state: State, run: Run) -> Replay:
     jobs = jobs[: [job.record.name for job in jobs].index(fit.name) + 1]
     whole = _chain(context, jobs)
     assert whole is not None
-    across = _Chain(whole.start, whole.steps[:-1])
+    across = _StepChain(whole.start, whole.steps[:-1])
     stored = whole.steps[-1].after
     night_noise = cast(Tables | None, _arguments(context, jobs[-1])["night_noise"])
     antennas: dict[str, Tables] = {}
@@ -232,15 +232,15 @@ def _jobs_from(group: JobGroup, first: str | None) -> list[StepJob]:
     return jobs[[job.record.name for job in jobs].index(first) :]
 
 
-def _night_chain(context: WorkerContext, group: JobGroup, first: str) -> _Chain | None:
+def _night_chain(context: WorkerContext, group: JobGroup, first: str) -> _StepChain | None:
     chain = _chain(context, _jobs_from(group, first))
     if chain and chain.steps[-1].after.flagged.all():
         # A rejected night plays no part, so its stored result will do.
-        return _Chain(chain.steps[-1].after, [])
+        return _StepChain(chain.steps[-1].after, [])
     return chain
 
 
-def _chain(context: WorkerContext, jobs: list[StepJob]) -> _Chain | None:
+def _chain(context: WorkerContext, jobs: list[StepJob]) -> _StepChain | None:
     """Return these jobs as they were done, or None if they leave no spectra."""
     blocks = [block for block in map(context.spectra, jobs[0].spectra) if block is not None]
     if not blocks:
@@ -253,7 +253,7 @@ def _chain(context: WorkerContext, jobs: list[StepJob]) -> _Chain | None:
             return None
         steps.append(_stored_step(context, job, before, after))
         before = after
-    return _Chain(start, steps)
+    return _StepChain(start, steps)
 
 
 def _stored_step(

@@ -28,7 +28,7 @@ from edges_archive.analysis.pipeline.steps._lab import (
     mean_columns,
     read_sweeps,
 )
-from edges_archive.analysis.receiver import Curve, curve_columns, curves, stack
+from edges_archive.analysis.receiver import ComplexCurve, curve_columns, curves, stack
 
 _ANTENNA = "kind = 'vna' AND source = 'antenna'"
 _MODEL = LinearModel("poly", 10, axis="ln")
@@ -63,7 +63,7 @@ def antenna_s11(
         The tables ``modelled_reflections`` and ``reflection_fits``.
     """
     freq, (values,) = read_sweeps([sweep])
-    return _modelled(Curve(freq, values), model, fit_range_mhz, delay_ns)
+    return _modelled(ComplexCurve(freq, values), model, fit_range_mhz, delay_ns)
 
 
 @step(version="1", provides="antenna_s11")
@@ -259,7 +259,7 @@ def series_antenna_s11(
         path = measured.at(np.where(np.isfinite(kelvin), kelvin, kelvin[kept][0]), True)
     each = calibrate_sweep(device, standards, switch=path)
     mean = each[kept].mean(axis=0)
-    done = _modelled(Curve(freq, mean), model, fit_range_mhz, delay_ns)
+    done = _modelled(ComplexCurve(freq, mean), model, fit_range_mhz, delay_ns)
     inside = np.isin(freq, done.tables["reflection_fits"]["freq_mhz"])
     tables = {
         "measured_reflections": stack([mean_columns("antenna", freq, each[kept])]),
@@ -313,7 +313,10 @@ def _kept(count: int, sweep_range: tuple[int, int] | None, kelvin: Floats | None
 
 
 def _modelled(
-    measured: Curve, model: LinearModel, band_mhz: tuple[float, float], delay_ns: float | None
+    measured: ComplexCurve,
+    model: LinearModel,
+    band_mhz: tuple[float, float],
+    delay_ns: float | None,
 ) -> Output:
     fit = fitted("antenna", measured, model, band_mhz, delay_ns)
     # The range's edges can fall between two VNA points.

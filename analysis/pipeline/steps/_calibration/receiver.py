@@ -23,7 +23,7 @@ from edges_archive.analysis.receiver import (
     GUESS_NS_K,
     SOURCES,
     Calibration,
-    TablePart,
+    ColumnBlock,
     calibration_from,
     ratio,
     reach_coefficients,
@@ -245,7 +245,7 @@ def reach(loads: Tables, temperatures: Tables, s11: Tables) -> Tables:
         The table ``reach_coefficients``.
     """
     freq, sources, reflection = solver_inputs(loads, temperatures, s11)
-    parts: list[TablePart] = []
+    parts: list[ColumnBlock] = []
     for name, load in sources.items():
         coefficients = reach_coefficients(load.q, load.reflection, reflection)
         parts.append(

@@ -20,8 +20,8 @@ from edges_archive.analysis.pipeline.steps._lab import REFLECTION_DELAY, check_l
 from edges_archive.analysis.receiver import (
     CABLE,
     SOURCES,
-    Curve,
-    TablePart,
+    ColumnBlock,
+    ComplexCurve,
     curve_columns,
     curves,
     stack,
@@ -134,7 +134,7 @@ def s11(
 
 def fitted(
     name: str,
-    measured: Curve,
+    measured: ComplexCurve,
     model: LinearModel,
     band_mhz: tuple[float, float],
     delay_ns: float | None,
@@ -152,10 +152,10 @@ def fitted(
         raise ValueError(f"{name}: {error}") from None
 
 
-def fit_columns(name: str, fit: ReflectionFit) -> TablePart:
+def fit_columns(name: str, fit: ReflectionFit) -> ColumnBlock:
     """Return a quantity's rows of ``reflection_fits``."""
     model = fit.evaluate(fit.freq_mhz)
-    extra: TablePart = {"model_re": model.real, "model_im": model.imag, "delay_ns": fit.delay_ns}
+    extra: ColumnBlock = {"model_re": model.real, "model_im": model.imag, "delay_ns": fit.delay_ns}
     return curve_columns(name, fit.freq_mhz, fit.reflection) | extra
 
 

@@ -21,7 +21,7 @@ from edges_archive.analysis.pipeline.steps._lab.files import (
 )
 from edges_archive.analysis.pipeline.steps._lab.kits import check_kit
 from edges_archive.analysis.pipeline.steps._lab.plausible import CABLE_LENGTH, check_line
-from edges_archive.analysis.receiver import Curve, stack
+from edges_archive.analysis.receiver import ComplexCurve, stack
 
 EDGES3_SWEEPS = "kind = 'vna' AND layout = 'edges3'"
 _FAR_DAYS = 30
@@ -114,13 +114,13 @@ def by_stamp(files: Iterable[File]) -> dict[str, list[File]]:
     return grouped((file for file in files if file.sweep), lambda file: str(file.observation))
 
 
-def calibrated_sweep(files: list[File], source: str, kit: Calkit) -> Curve:
+def calibrated_sweep(files: list[File], source: str, kit: Calkit) -> ComplexCurve:
     """Return one source's reflection, from the sweeps of one stamp."""
     members = [file for file in files if file.source == source]
     if source != "receiver":
         members += [file for file in files if file.source is None]  # the shared standards
     freq, (*standards, device) = read_sweeps(in_order(members, ONE_PORT))
-    return Curve(freq, calibrate_sweep(device, standards, kit.reflections(freq)))
+    return ComplexCurve(freq, calibrate_sweep(device, standards, kit.reflections(freq)))
 
 
 def missing_sweeps(files: list[File], sources: Iterable[str]) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from edges_archive.analysis._basics import Complexes, Floats, same_channels
 from edges_archive.analysis.networks import REFERENCE_OHM, renormalised
 from edges_archive.analysis.pipeline._definition import File
-from edges_archive.analysis.receiver import SOURCES, TablePart, curve_columns
+from edges_archive.analysis.receiver import SOURCES, ColumnBlock, curve_columns
 from edges_archive.store._support import suggest
 
 GroupKey = TypeVar("GroupKey", bound=Hashable)
@@ -124,7 +124,7 @@ def complete_sets(
     return sets
 
 
-def mean_columns(quantity: str, freq_mhz: Floats, repeats: ArrayLike) -> TablePart:
+def mean_columns(quantity: str, freq_mhz: Floats, repeats: ArrayLike) -> ColumnBlock:
     """Return rows of ``measured_reflections`` for the mean of calibrated repeats."""
     rows = np.atleast_2d(np.asarray(repeats, complex))
     mean = rows.mean(axis=0)

@@ -16,7 +16,7 @@ from edges_archive.analysis.receiver import (
     GUESS_LOAD_K,
     GUESS_NS_K,
     SOURCES,
-    TablePart,
+    ColumnBlock,
     average_load,
     ratio,
     stack,
@@ -40,7 +40,7 @@ class _LoadMean:
     start_utc: np.datetime64 = _NO_TIME
     first_utc: np.datetime64 = _NO_TIME
     last_utc: np.datetime64 = _NO_TIME
-    warmup: TablePart | None = None
+    warmup: ColumnBlock | None = None
 
 
 def _check(settings: Settings) -> None:
@@ -269,8 +269,8 @@ def _in_band(
 def _tables(
     means: Mapping[str, _LoadMean], files: Mapping[str, list[File]], band_mhz: tuple[float, float]
 ) -> dict[str, Mapping[str, object]]:
-    spectra: list[TablePart] = []
-    warmups: list[TablePart] = []
+    spectra: list[ColumnBlock] = []
+    warmups: list[ColumnBlock] = []
     for source, mean in means.items():
         spectra.append(
             {

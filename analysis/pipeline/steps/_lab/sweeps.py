@@ -32,7 +32,7 @@ from edges_archive.analysis.pipeline.steps._lab.kits import (
     check_kit,
     unused_switch_settings,
 )
-from edges_archive.analysis.receiver import CABLE, TablePart, curves, stack
+from edges_archive.analysis.receiver import CABLE, ColumnBlock, curves, stack
 
 LAB_SWEEPS = "kind IN ('vna', 'metadata') AND layout IN ('standard', 'release2015')"
 
@@ -234,13 +234,13 @@ def swept_cable(
     return _measured(_two_port_columns("cable", freq, repeats), kits.notes, kits.warnings)
 
 
-def _two_port_columns(part: str, freq: Floats, repeats: Sequence[TwoPort]) -> list[TablePart]:
+def _two_port_columns(part: str, freq: Floats, repeats: Sequence[TwoPort]) -> list[ColumnBlock]:
     return [
         mean_columns(f"{part}_{name}", freq, [getattr(one, name) for one in repeats])
         for name in ("s11", "s12s21", "s22")
     ]
 
 
-def _measured(parts: list[TablePart], notes: Mapping[str, str], warnings: list[str]) -> Output:
+def _measured(parts: list[ColumnBlock], notes: Mapping[str, str], warnings: list[str]) -> Output:
     tables = {"measured_reflections": stack(parts)}
     return Output(tables=tables, notes=notes, warnings=list(dict.fromkeys(warnings)))

@@ -9,7 +9,7 @@ from edges_archive.analysis._basics import Bools, Floats, Times
 from edges_archive.analysis.pipeline import File, Output, Settings, Tables, step, warn
 from edges_archive.analysis.pipeline.steps._lab.files import distinct, listed
 from edges_archive.analysis.pipeline.steps._lab.plausible import HOT_TEMPERATURE, ROOM_TEMPERATURE
-from edges_archive.analysis.receiver import TablePart, ThermistorLaw, stack, thermistor_k
+from edges_archive.analysis.receiver import ColumnBlock, ThermistorLaw, stack, thermistor_k
 
 Kelvin = float | Literal["measured"]
 
@@ -144,8 +144,8 @@ def temperatures(
     _warn_of_absent_sensors(files, sensor, cable_sensor)
     given = {"ambient_k": ambient_k, "hot_k": hot_k, "cable_k": cable_k}
     used_k: dict[str, float] = {}
-    rows: list[TablePart] = []
-    series_rows: list[TablePart] = []
+    rows: list[ColumnBlock] = []
+    series_rows: list[ColumnBlock] = []
     of_another_day: dict[str, Kelvin] = {}
     for load in _lab_sources(loads):
         series = _series(load, files, sensor, SENSOR_OF.get(load.source, cable_sensor), window)
@@ -298,7 +298,7 @@ def file_readings(file: File, sensor: ThermistorLaw | None, logged: str) -> tupl
     return time[usable], value[usable]
 
 
-def _series_columns(load: _LabSource, series: _TemperatureSeries) -> TablePart:
+def _series_columns(load: _LabSource, series: _TemperatureSeries) -> ColumnBlock:
     return {
         "source": load.source,
         "time_utc": series.time_utc,
