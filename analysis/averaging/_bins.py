@@ -43,7 +43,7 @@ class _BinWindows:
 class Binned:
     """Spectra binned in frequency, as `bin_boxcar` and `bin_gaussian` return them.
 
-    Attributes
+    Parameters
     ----------
     freq_mhz : ndarray, shape (bins,)
         The bins' frequencies, in MHz.

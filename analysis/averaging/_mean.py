@@ -20,7 +20,7 @@ from edges_archive.analysis.averaging._weights import (
 class Average:
     """An averaged spectrum.
 
-    Attributes
+    Parameters
     ----------
     data : ndarray, shape (channels,)
         The average, in the data's unit. It is NaN where nothing had weight.

@@ -1,6 +1,8 @@
 """Everything that a recipe says has an effect, or the plan says that it has none."""
 
+import importlib
 import inspect
+import pkgutil
 import pydoc
 import re
 
@@ -250,6 +252,8 @@ def test_no_break_spaces_are_spaces(tmp_path):
 
 
 def test_every_built_in_step_is_listed_for_editors():
+    for module in pkgutil.walk_packages(steps.__path__, f"{steps.__name__}."):
+        importlib.import_module(module.name)
     built_in = {name for name, found in REGISTRY.items() if not found.is_plugin}
     assert built_in <= set(steps.__all__) == set(dir(steps))
 

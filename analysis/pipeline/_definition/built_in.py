@@ -1,7 +1,5 @@
 """Which steps are built in, read from their list without importing any of them."""
 
-import importlib
-import pkgutil
 from pathlib import Path
 
 import lazy_loader  # type: ignore[import-untyped]
@@ -11,9 +9,3 @@ _FOLDER = Path(__file__).parent.parent / "steps"
 
 # ``load(name)`` imports only the module of that step, so a run starts without the others.
 load, _, NAMES = lazy_loader.attach_stub(_PACKAGE, str(_FOLDER / "__init__.py"))
-
-
-def load_all() -> None:
-    """Import every module of steps, which registers each step in them."""
-    for module in pkgutil.walk_packages([str(_FOLDER)], f"{_PACKAGE}."):
-        importlib.import_module(module.name)

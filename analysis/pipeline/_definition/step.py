@@ -409,8 +409,6 @@ def known_step(name: str) -> Step | None:
     """Return a built-in step or a plug-in that is already loaded, or None."""
     if name in built_in.NAMES:
         return built_in.load(name)
-    if name not in REGISTRY:
-        built_in.load_all()
     return REGISTRY.get(name)
 
 

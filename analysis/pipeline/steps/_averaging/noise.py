@@ -135,6 +135,12 @@ def _measured_levels(
             level = _level_in_table(spectra, row, night_scatter)
         if np.isfinite(level):
             levels[row] = NoiseLevel(level, (n_nights - 1) * np.isfinite(values[row]).sum())
+        elif n_nights > 1 and spectra.facts.counts != "samples":
+            warn(
+                "the nights' scatter is not known for these channels, so the noise is measured "
+                "along the spectrum, and includes what the nights share; in a recipe, put this "
+                "step directly after average_nights"
+            )
     return levels
 
 
