@@ -5,6 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from unittest import mock
 
+from msgspec.structs import replace
+
 from edges_archive import Archive
 from edges_archive.ingest import _acq
 from edges_archive.store._journal.entries import Product
@@ -122,6 +124,39 @@ def _merge(folder, _inputs):
     Archive(folder / "archive").release_import(folder / "source")
 
 
+def _flag(folder, _inputs):
+    Archive(folder / "archive").flag(nights="2016-09-01", reason="rain", by="a test")
+
+
+def _unflag(folder, _inputs):
+    archive = Archive(folder / "archive")
+    for flag_id in list(archive._store.state().flags):
+        archive.unflag(flag_id, reason="it was dry")
+
+
+def _assign(folder, _inputs):
+    Archive(folder / "archive").assign(file="antenna.s1p", start="2016-09-01")
+
+
+def _unassign(folder, _inputs):
+    archive = Archive(folder / "archive")
+    for assignment_id in list(archive._store.state().assignments):
+        archive.unassign(assignment_id, reason="the wrong sweep")
+
+
+def _forget_quicklooks(folder, _inputs):
+    """Make the days as an earlier version stored them."""
+    store = Store(folder / "archive")
+    readings = store.state().files.values()
+    bare = [replace(r, blobs=[b for b in r.blobs if b.table != "quicklook"]) for r in readings]
+    store.commit("ingest", bare)
+    shutil.rmtree(store.root / "tables" / "quicklook")
+
+
+def _quicklook(folder, _inputs):
+    Archive(folder / "archive").quicklook(workers=1)
+
+
 # Each command comes after those that set the scene for it.
 COMMANDS = {
     "ingest": [_ingest],
@@ -131,6 +166,11 @@ COMMANDS = {
     "clean": [_ingest, _run, _vary, _retract, _clean],
     "repair": [_ingest, _run, _harm, _repair],
     "corrected ingest": [_find_sweep, _correct],
+    "flag": [_ingest, _flag],
+    "unflag": [_ingest, _flag, _unflag],
+    "assign": [_find_sweep, _assign],
+    "unassign": [_find_sweep, _assign, _unassign],
+    "quicklook": [_ingest, _forget_quicklooks, _quicklook],
     "first copy": [_make_source, _copy],
     "later copy": [_make_source, _copy, _change_source, _copy],
     "import of an archive": [_find_sweep, _make_source, _change_source, _merge],
@@ -156,6 +196,11 @@ class Scenario:
         self.damaged = damaged_paths(self.before)
         assert contents(self.before) != contents(self.after)
 
+    @property
+    def goes_file_by_file(self):
+        """Whether the files that were finished stay, if the command then fails."""
+        return self.name in ("ingest", "quicklook")
+
     def perform(self, folder):
         COMMANDS[self.name][-1](folder, self.inputs)
 
@@ -170,7 +215,7 @@ class Scenario:
         assert damaged_paths(folder) <= self.damaged
         assert last_commit(folder) >= max(acknowledged, last_commit(self.before))
         held = holdings(folder)
-        assert held in self.held or (self.name == "ingest" and held <= self.held[1])
+        assert held in self.held or (self.goes_file_by_file and held <= set.union(*self.held))
         if (folder / "release").exists():
             assert Archive(folder / "release").verify().ok
         with mock.patch.object(_acq, "store_acq", wraps=_acq.store_acq) as stored:

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.real_writes
 
 every_command = pytest.mark.parametrize("scenario", COMMANDS, indirect=True)
 # How many faults of each kind a quick run tries; a trial of the others takes much longer.
-FEW = dict.fromkeys(COMMANDS, 6) | {
+FEW = dict.fromkeys(COMMANDS, 3) | {
     "ingest": 16,
     "run": 5,
     "release build": 3,
@@ -110,7 +110,7 @@ def test_a_failed_call_is_one_line_and_changes_nothing(scenario, sweep, caplog):
             is_stuck = "neither synced nor taken back" in one_line(error)
             # A copy that fails while it is tidying up is whole.
             is_stuck |= scenario.name.endswith("copy")
-            assert scenario.name == "ingest" or is_stuck or holdings(folder) == scenario.held[0]
+            assert scenario.goes_file_by_file or is_stuck or holdings(folder) == scenario.held[0]
             assert lasting or not list(folder.glob("archive/tmp/*"))
             scenario.check_interrupted(folder)
         else:

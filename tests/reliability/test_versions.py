@@ -9,19 +9,24 @@ import pytest
 from edges_archive import Archive, ArchiveError
 from edges_archive.analysis.pipeline import steps
 from edges_archive.analysis.pipeline.steps import _spectra
-from edges_archive.store._journal import FORMAT_VERSION
+from edges_archive.store._journal import CHECKPOINT, FORMAT_VERSION, checkpoint_writer, read_marker
 from edges_archive.store._tables import TABLES
 from tests import fixtures
 from tests.reliability import step_numbers
+from tests.reliability.scenarios import SWEEP
 from tests.support import cli, contents, rows, value
 from tests.tiny import write_day
 
 
-@pytest.fixture(params=[1], ids="format-{}".format)
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format-{}".format)
 def old(request, tmp_path):
-    with tarfile.open(fixtures.FOLDER / f"format-{request.param}.tar.xz") as tar:
-        tar.extractall(tmp_path, filter="data")
-    return tmp_path
+    return unpacked(request.param, tmp_path)
+
+
+def unpacked(version, folder):
+    with tarfile.open(fixtures.FOLDER / f"format-{version}.tar.xz") as tar:
+        tar.extractall(folder, filter="data")
+    return folder
 
 
 def nearly(row):
@@ -55,6 +60,66 @@ def test_every_format_takes_new_work(old):
     mine = Archive(old / "mine", create=True)
     mine.release_import(old / "release")
     assert value(mine, "SELECT count(*) FROM nights") == 2
+
+
+def _grow(archive, raw):
+    day = write_day(raw, 5)
+    whole = day.read_bytes()
+    for size in (9000, len(whole)):
+        day.write_bytes(whole[:size])
+        archive.ingest(day, workers=1)
+
+
+def _correct(archive, raw):
+    for value_there in ("0.3", "0.4"):
+        (raw / "load.s1p").write_text(SWEEP.replace("0.2", value_there))
+        archive.ingest(raw / "load.s1p", workers=1)
+
+
+def _retract_one_path(archive, raw):
+    (raw / "stray.s1p").write_text(SWEEP)
+    archive.ingest(raw / "stray.s1p", workers=1)
+    archive.retract(files="stray.s1p", reason="a test")
+
+
+def _flag_and_unflag(archive, _raw):
+    archive.unflag(archive.flag(nights="2016-09-01", reason="rain").flag_id, reason="dry")
+
+
+def _assign_and_unassign(archive, _raw):
+    archive.unassign(archive.assign(file="antenna.s1p").assignment_id, reason="a test")
+
+
+@pytest.mark.parametrize(
+    ("write", "version"),
+    [
+        (_grow, 2),
+        (_correct, 2),
+        (_retract_one_path, 2),
+        (_flag_and_unflag, 2),
+        (_assign_and_unassign, 2),
+        (lambda archive, _: archive.quicklook(workers=1), 1),
+        (lambda archive, raw: archive.ingest(write_day(raw, 5), workers=1), 1),
+    ],
+)
+def test_format_1_takes_each_new_write_and_keeps_every_old_row(
+    tmp_path, monkeypatch, caplog, write, version
+):
+    monkeypatch.setattr(checkpoint_writer, "_LEAST_BYTES", 0)
+    path = unpacked(1, tmp_path) / "archive"
+    records = contents(path / "journal")
+    (tmp_path / "raw").mkdir()
+    write(Archive(path), tmp_path / "raw")
+
+    assert read_marker(path).format_version == version
+    assert caplog.text.count("now has format version 2") == version - 1
+    assert (path / CHECKPOINT).is_file()
+    assert records.items() <= contents(path / "journal").items()
+    expected = json.loads((tmp_path / "archive.json").read_text())
+    for query, found in fixtures.answers(Archive(path), expected).items():
+        old_rows = list(map(nearly, expected[query]))
+        assert [row for row in found if row in old_rows] == old_rows, query
+    assert Archive(path).verify().ok
 
 
 @pytest.mark.parametrize(("name", "inner"), [("archive", ""), ("release", "data")])
