@@ -1,5 +1,6 @@
 """Whether commands slow down as an archive gathers studies, and as it gathers nights."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from benchmarks.setting import Setting
 _DEFAULT_NIGHTS = 1380
 _DECADE_NIGHTS = 3650
 # How many variations, and how many times slower a command may then be.
-_HISTORIES = ((320, 1.5), (3200, 2.0))
+_HISTORIES = [(320, 1.5), (3200, 2.0)]
+_LONG = "EDGES_BENCH_LONG"
 # A round of studies is a sweep with one part in sixteen, and a bootstrap with the rest.
 _VARIATIONS_PER_ROUND = 320
 
@@ -31,7 +33,11 @@ def measure_studies(setting: Setting) -> Iterator[Figure]:
     command("run", archive, RECIPE)
     before = _everyday_costs(setting, archive)
     made = 0
-    for full_size, limit in _HISTORIES:
+    histories = _HISTORIES
+    if not os.environ.get(_LONG):
+        say(f"leaving out the longest history, which takes a quarter of an hour; set {_LONG}=1")
+        histories = _HISTORIES[:1]
+    for full_size, limit in histories:
         wanted = max(full_size * setting.nights // _DEFAULT_NIGHTS, made + 2)
         say(f"making {wanted:,} variations")
         while made < wanted:

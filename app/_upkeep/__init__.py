@@ -1,4 +1,4 @@
-"""Verifying and repairing an archive, which takes a part of every layer below."""
+"""Verifying, repairing, cleaning and copying an archive, which take a part of every layer below."""
 
 import lazy_loader
 

@@ -1,3 +1,3 @@
 from .keeping import clean_archive as clean_archive
 from .keeping import copy_archive as copy_archive
-from .verifying import verify_store as verify_store
+from .keeping import verify_store as verify_store

@@ -1,12 +1,15 @@
-"""Cleaning and copying an archive, which both must first know that its journal is whole."""
+"""The work of the commands verify, clean and copy."""
 
 from pathlib import Path
 
 from edges_archive import catalog
+from edges_archive._upkeep.repairing import repair_archive
+from edges_archive._upkeep.verifying import verify_archive, verify_release
 from edges_archive.store import Store
 from edges_archive.store._maintenance import (
     Cleaned,
     Copied,
+    Verification,
     check_journal,
     clean_store,
     copy_store,
@@ -14,6 +17,19 @@ from edges_archive.store._maintenance import (
     survey,
 )
 from edges_archive.store._support import ArchiveError, DamageError, Progress
+
+
+def verify_store(
+    store: Store, repair: bool, workers: int | None, progress: Progress | None
+) -> Verification:
+    """Check an archive or a release, or repair an archive."""
+    if store.as_of is not None:
+        raise ArchiveError("an archive is verified as it is now; open it without as_of")
+    if repair:
+        return repair_archive(store, workers, progress)
+    if store.is_release:
+        return verify_release(store, progress)
+    return verify_archive(store, progress)
 
 
 def clean_archive(store: Store, *, delete: bool, unnamed: bool) -> Cleaned:
@@ -25,15 +41,14 @@ def clean_archive(store: Store, *, delete: bool, unnamed: bool) -> Cleaned:
     if not delete:
         return survey(store.root, state, include_unnamed=unnamed)
     with store.writing():
-        try:
-            return clean_store(store, include_unnamed=unnamed)
-        finally:
-            catalog.refresh(store.root, store.state())
+        cleaned = clean_store(store, include_unnamed=unnamed)
+        catalog.refresh(store.root, store.state())
+    return cleaned
 
 
 def copy_archive(store: Store, folder: Path, *, quick: bool, progress: Progress | None) -> Copied:
     """Make ``folder`` a copy of the archive, or bring an earlier copy up to date."""
-    store.state()
+    store.state()  # refuses a folder that is no archive
     _require_sound_journal(store)
     target = open_destination(store, folder)
     with target.writing():

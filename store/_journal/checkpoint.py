@@ -51,7 +51,7 @@ class Location(NamedTuple):
     crc32: int
 
 
-class RunRow(NamedTuple):
+class IndexedRun(NamedTuple):
     """What the checkpoint knows of a run without reading its entry. ``origin`` is JSON."""
 
     run: str
@@ -194,9 +194,9 @@ class Checkpoint:
         """Return why each file that is absent on purpose is so, by path."""
         return dict(self._rows("omitted"))
 
-    def runs(self) -> list[RunRow]:
+    def runs(self) -> list[IndexedRun]:
         """Return every version of every run, in the order made."""
-        return [RunRow(*row) for row in self._rows("runs")]
+        return [IndexedRun(*row) for row in self._rows("runs")]
 
     def run(self, name: str, version: int) -> Run:
         """Return a run that ``runs`` lists."""

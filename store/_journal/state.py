@@ -35,7 +35,7 @@ from edges_archive.store._journal.results import Results, RunHeader, RunKey
 from edges_archive.store._support import SelectionError, suggest
 
 Key = TypeVar("Key")
-Value = TypeVar("Value")
+Found = TypeVar("Found")
 
 # Threads that share a state must not apply one record twice, nor load a part while it advances.
 ADVANCING = threading.RLock()
@@ -49,16 +49,16 @@ class InputBlob(NamedTuple):
     blob: Blob
 
 
-class _OnDemand(Mapping[Key, Value]):
+class _OnDemand(Mapping[Key, Found]):
     """A read-only mapping that finds each value only when it is asked for."""
 
     def __init__(
-        self, find: Callable[[Key], Value | None], keys: Callable[[], Collection[Key]]
+        self, find: Callable[[Key], Found | None], keys: Callable[[], Collection[Key]]
     ) -> None:
         self._find = find
         self._keys = keys
 
-    def __getitem__(self, key: Key) -> Value:
+    def __getitem__(self, key: Key) -> Found:
         value = self._find(key)
         if value is None:
             raise KeyError(key)
@@ -70,7 +70,7 @@ class _OnDemand(Mapping[Key, Value]):
     def __len__(self) -> int:
         return len(self._keys())
 
-    def __or__(self, other: Mapping[Key, Value]) -> dict[Key, Value]:
+    def __or__(self, other: Mapping[Key, Found]) -> dict[Key, Found]:
         return {**self, **other}
 
 
