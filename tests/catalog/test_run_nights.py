@@ -108,7 +108,7 @@ def test_manual_flags_show_with_their_reasons(tiny, tmp_path):
     (tmp_path / "tiny.toml").write_text(recipe)
     tiny.run(tmp_path / "tiny.toml", workers=1)
     found = rows(tiny, "SELECT kept, reason, flag_reasons FROM run_nights ORDER BY night")
-    lightning, pump = "lightning (by the observer)", "a pump (60 to 62 MHz, by the observer)"
+    lightning, pump = "lightning (by the observer)", "a pump (60-62 MHz, by the observer)"
     assert found[1:3] == [(False, f"manual_flags: {lightning}", lightning), (True, None, pump)]
     assert rows(
         tiny, "SELECT start_utc, end_utc, author FROM manual_flags WHERE low_mhz IS NULL"
