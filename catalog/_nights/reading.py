@@ -1,5 +1,6 @@
 """Reading the few figures about a night that are in stored files and not in the journal."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -92,12 +93,6 @@ class NightFiles:
             self._labels[blob_name(blob)] = [SpectrumLabel(*row) for row in rows[blob_name(blob)]]
         return {blob_name(blob): self._labels[blob_name(blob)] for blob in blobs}
 
-    def times(self, blobs: Sequence[Blob]) -> dict[str, datetime]:
-        """Return the time of each file that holds one whole night's spectrum."""
-        single = [blob for blob in blobs if blob.rows == 1]
-        rows = self._rows(single, "SELECT name, time_utc FROM stored WHERE lst_bin_hours IS NULL")
-        return {name: found[0][0] for name, found in rows.items() if found[0][0] is not None}
-
     def rms_values(self, blobs: Sequence[Blob]) -> dict[str, list[SpectrumFigure]]:
         """Return the RMS of each spectrum, from files of ``night_rms``'s verdicts or of models."""
         rows = self._rows(
@@ -127,12 +122,12 @@ class NightFiles:
                 make_timestamp(avg(epoch_us(time_utc))::BIGINT),
                 arg_min(lst_hours, time_utc),
                 arg_max(lst_hours, time_utc)
-            FROM (
-                SELECT * FROM stored QUALIFY kept = max(kept) OVER (PARTITION BY name)
-            )
-            GROUP BY name
+            FROM stored
+            GROUP BY name, kept
+            ORDER BY kept DESC
             """,
         )
+        # The kept cycles come first.
         return {name: CycleSpan(*found[0]) for name, found in rows.items()}
 
     def _rows(self, blobs: Sequence[Blob], select: str) -> dict[str, list[tuple[Any, ...]]]:
@@ -142,6 +137,8 @@ class NightFiles:
             return rows
         table = blobs[0].table
         columns = _SPECTRUM_COLUMNS if table == SPECTRA else TABLES[table].columns
+        # Each column that is declared costs time in every file.
+        columns = tuple(column for column in columns if re.search(rf"\b{column.name}\b", select))
         sql = f"""
             WITH stored AS (
                 SELECT *, right(filename, {BLOB_NAME_LENGTH}) AS name

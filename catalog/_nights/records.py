@@ -23,7 +23,7 @@ class RunNight(Struct, kw_only=True, array_like=True, gc=False):
 
 
 class NightFacts(Struct, frozen=True, array_like=True, gc=False):
-    """What only a raw night's stored files can tell, which makes it worth keeping."""
+    """What one stored file tells of a raw night. It is kept, since opening files is slow."""
 
     time_utc: str | None = None
     start_lst_hours: float | None = None
@@ -32,7 +32,7 @@ class NightFacts(Struct, frozen=True, array_like=True, gc=False):
 
 
 class StoredNights(Struct, frozen=True):
-    """A run's nights as the cache keeps them. ``facts`` can serve other runs too."""
+    """A run's nights as the cache keeps them. ``facts``, by file name, serve other runs too."""
 
     run_key: str
     nights: list[RunNight]

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import TypeVar
@@ -26,7 +26,7 @@ from edges_archive.store._support import make_id
 _Listed = TypeVar("_Listed")
 
 # Raise this when the rows change, so that those in caches are worked out again.
-_RULES_VERSION = "1"
+_RULES_VERSION = "2"
 # The step that gathers the verdicts of a raw night's cycle filters.
 _SELECTION_STEP = "selection"
 # So that going through thousands of runs does not hold all their nights in memory.
@@ -43,11 +43,25 @@ class _StepProducts:
     products: list[Product]
 
 
+@dataclass(frozen=True)
+class _FilesOfNight:
+    """The stored files that tell of a raw night. Each list has one file, or none."""
+
+    selections: list[Blob]
+    with_rms: list[Blob]
+    spectra: list[Blob]
+
+    def names(self) -> list[str]:
+        """Return their names. A later file's time replaces that of the cycles."""
+        return [blob_name(blob) for blob in (*self.selections, *self.with_rms, *self.spectra)]
+
+
 def _key_of_run(run: Run) -> str:
     """Return an id that changes with anything that a run's nights depend on."""
     left_out = msgspec.json.encode(run.bindings.left_out).decode()
     products = (product_id for step in run.steps for product_id in step.products)
-    return make_id(_RULES_VERSION, label(run), left_out, *products)
+    views = (view for step in run.steps for view in step.views)
+    return make_id(_RULES_VERSION, label(run), left_out, *views, *products)
 
 
 class NightVerdicts:
@@ -128,43 +142,56 @@ class NightVerdicts:
                     one = _StepProducts(step.name, step.function, step.views, [product])
                     chains[product.night].append(one)
 
-        keys = {night: _key_of_chain(chain) for night, chain in chains.items()}
-        self._read_facts({keys[n]: chain for n, chain in chains.items()})
+        files = {night: self._files_of(chain) for night, chain in chains.items()}
+        self._read_facts(files.values())
         sources = SourceNames(self._state, run)
         nights = {}
         for night, chain in chains.items():
-            facts = used_facts[keys[night]] = self._facts[keys[night]]
-            nights[night] = _raw_night(night, chain, facts)
-            _note_sources(nights[night], sources, _calibrate_products(chain)[-1:])
+            nights[night] = _raw_night(night, chain)
+            _note_sources(nights[night], sources, _calibrate_products(chain))
+            for name in files[night].names():
+                used_facts[name] = self._facts[name]
+                _note_facts(nights[night], self._facts[name])
 
         across = [step for step in steps if step.products[0].night is None]
         self._apply_steps(across, nights, by_date=True)
         self._note_rms(across, nights, by_date=True)
         return list(nights.values())
 
-    def _read_facts(self, chains: Mapping[str, list[_StepProducts]]) -> None:
-        """Read the stored files of the nights whose facts are not known yet."""
-        unknown = {key: chain for key, chain in chains.items() if key not in self._facts}
-        selections = {key: self._blobs(chain, "selections")[:1] for key, chain in unknown.items()}
-        spectra = {key: self._blobs(chain, SPECTRA)[-1:] for key, chain in unknown.items()}
-        with_rms = {key: self._rms_blobs(chain) for key, chain in unknown.items()}
-        spans = self._files.spans(_flattened(selections.values()))
-        times = self._files.times(_flattened(spectra.values()))
-        rms_values = self._files.rms_values(_flattened(with_rms.values()))
+    def _files_of(self, chain: list[_StepProducts]) -> _FilesOfNight:
+        with_rms = self._rms_blobs(chain)
+        # A file that gives the RMS gives the time too.
+        spectra = [] if with_rms else self._blobs(chain, SPECTRA)[-1:]
+        return _FilesOfNight(self._blobs(chain, "selections"), with_rms, spectra)
 
-        for key in unknown:
-            facts = NightFacts(
-                rms_k=_whole_night_value(rms_values.get(_only_name(with_rms[key]), []))
+    def _read_facts(self, nights: Collection[_FilesOfNight]) -> None:
+        """Read the stored files whose facts are not known yet.
+
+        Files are named by their content, so a new threshold leaves most of them known.
+        """
+
+        def unknown(blobs: Iterable[list[Blob]]) -> list[Blob]:
+            return [blob for blob in _flattened(blobs) if blob_name(blob) not in self._facts]
+
+        selections = unknown(night.selections for night in nights)
+        with_rms = unknown(night.with_rms for night in nights)
+        spectra = unknown(night.spectra for night in nights)
+        spans = self._files.spans(selections)
+        # A file of several rows is in LST bins, or of single cycles, and has no one time or RMS.
+        figures = self._files.rms_values([b for b in (*with_rms, *spectra) if b.rows == 1])
+
+        self._facts |= {
+            blob_name(blob): NightFacts() for blob in (*selections, *with_rms, *spectra)
+        }
+        for name, span in spans.items():
+            self._facts[name] = NightFacts(
+                time_utc=span.mean_utc.isoformat(),
+                start_lst_hours=span.start_lst_hours,
+                end_lst_hours=span.end_lst_hours,
             )
-            if span := spans.get(_only_name(selections[key])):
-                time_utc = times.get(_only_name(spectra[key]), span.mean_utc)
-                facts = NightFacts(
-                    time_utc=time_utc.isoformat(),
-                    start_lst_hours=span.start_lst_hours,
-                    end_lst_hours=span.end_lst_hours,
-                    rms_k=facts.rms_k,
-                )
-            self._facts[key] = facts
+        for name, (figure, *_) in figures.items():
+            if figure.lst_bin_hours is None and figure.time_utc is not None:
+                self._facts[name] = NightFacts(figure.time_utc.isoformat(), rms_k=_rms_of(figure))
 
     # Nights that the run took as spectra: imported ones, or those of other runs
 
@@ -233,8 +260,8 @@ class NightVerdicts:
         for figures in self._files.rms_values(self._rms_blobs(steps)).values():
             for figure in figures:
                 night = nights.get(_night_id(figure, by_date) or "")
-                if night is not None and night.rms_k is None:
-                    night.rms_k = _whole_night_value([figure])
+                if night is not None:
+                    night.rms_k = _rms_of(figure)
 
     def _rms_blobs(self, steps: list[_StepProducts]) -> list[Blob]:
         """Return the verdicts of the last ``night_rms``, or else the nightly models."""
@@ -256,15 +283,6 @@ class NightVerdicts:
 
 def _flattened(lists: Iterable[list[_Listed]]) -> list[_Listed]:
     return [item for items in lists for item in items]
-
-
-def _only_name(blobs: list[Blob]) -> str:
-    return blob_name(blobs[0]) if blobs else ""
-
-
-def _key_of_chain(chain: list[_StepProducts]) -> str:
-    views = (view for step in chain for view in step.views)
-    return make_id(_RULES_VERSION, *views, *(step.products[0].product_id for step in chain))
 
 
 def _night_id(spectrum: SpectrumLabel | SpectrumFigure, by_date: bool) -> str | None:
@@ -291,11 +309,9 @@ def _left_out(left_out: LeftOutNight) -> RunNight:
     return night
 
 
-def _raw_night(date_text: str, chain: list[_StepProducts], facts: NightFacts) -> RunNight:
+def _raw_night(date_text: str, chain: list[_StepProducts]) -> RunNight:
     """Return a raw night as its own steps leave it. Their notes say what each left."""
     night = _new_night(date_text, date_text)
-    night.time_utc, night.rms_k = facts.time_utc, facts.rms_k
-    night.start_lst_hours, night.end_lst_hours = facts.start_lst_hours, facts.end_lst_hours
     cycles_left: Mapping[str, int] = {}
     for step in chain:
         if step.name == _SELECTION_STEP:
@@ -327,17 +343,22 @@ def _calibrate_products(steps: list[_StepProducts]) -> list[Product]:
 
 def _note_sources(night: RunNight, sources: SourceNames, calibrated: list[Product]) -> None:
     if calibrated:
-        found = sources.of_night(night.night, calibrated[0])
+        found = sources.of_night(night.night, calibrated[-1])
         night.receiver, night.antenna_s11 = found.receiver, found.antenna_s11
 
 
-def _whole_night_value(figures: list[SpectrumFigure]) -> float | None:
-    if len(figures) != 1 or figures[0].lst_bin_hours is not None:
+def _note_facts(night: RunNight, facts: NightFacts) -> None:
+    night.time_utc = facts.time_utc or night.time_utc
+    if facts.rms_k is not None:
+        night.rms_k = facts.rms_k
+    if facts.start_lst_hours is not None:
+        night.start_lst_hours, night.end_lst_hours = facts.start_lst_hours, facts.end_lst_hours
+
+
+def _rms_of(figure: SpectrumFigure) -> float | None:
+    if figure.lst_bin_hours is not None or figure.value is None or not math.isfinite(figure.value):
         return None
-    value = figures[0].value
-    if value is None or not math.isfinite(value):
-        return None
-    return value
+    return figure.value
 
 
 def _reasons(products: list[Product]) -> dict[str, str]:

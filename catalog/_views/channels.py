@@ -199,13 +199,13 @@ CHANNELS = View(
         UNION ALL
         SELECT
             file_id, cycle, channel, freq_mhz,
-            if(unit = 'power', data, NULL) AS p_source,
+            CASE unit WHEN 'power' THEN data END AS p_source,
             p_load, p_noise,
             CASE unit
                 WHEN 'q' THEN data
                 WHEN 'power' THEN (data - p_load) / nullif(p_noise - p_load, 0)
             END AS q,
-            if(unit = 'K', data, NULL) AS temperature_k
+            CASE unit WHEN 'K' THEN data END AS temperature_k
         FROM from_floats
     """,
 )

@@ -239,7 +239,8 @@ NIGHTS = View(
             night,
             strftime(night, '%Y:%j') AS yday,
             sum(n_integrations)::BIGINT AS n_integrations,
-            sum(if(source = 'antenna', n_integrations, 0))::BIGINT AS n_sky_integrations,
+            coalesce(sum(n_integrations) FILTER (source = 'antenna'), 0)::BIGINT
+                AS n_sky_integrations,
             min(first_utc) AS first_utc,
             max(last_utc) AS last_utc
         FROM internal.stored_cycle_counts()

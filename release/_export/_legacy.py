@@ -90,14 +90,17 @@ def cycle_lines(chunks: Iterable[Spectra], name: str) -> Iterator[str]:
     if first.unit == "K":
         yield from nightly_lines(itertools.chain([first], stream))
         return
-    total, count = np.zeros((2, len(first.freq_mhz)))
-    cycles, seconds = 0, 0.0
+    total = np.zeros(len(first.freq_mhz))
+    count = np.zeros(len(first.freq_mhz))
+    cycles = 0
+    seconds = 0.0
     for chunk in itertools.chain([first], stream):
         if not same_channels(first.freq_mhz, chunk.freq_mhz):
             raise ArchiveError("the selected cycles differ in their channels; narrow --where")
         q = q_of(chunk)
         usable = np.isfinite(q) & ~chunk.flagged
-        total, count = total + np.where(usable, q, 0).sum(0), count + usable.sum(0)
+        total += np.where(usable, q, 0).sum(axis=0)
+        count += usable.sum(axis=0)
         seconds += ((chunk.time_utc - first.time_utc[0]) / np.timedelta64(1, "s")).sum()
         cycles += len(chunk)
     mean_utc = first.time_utc[0] + np.timedelta64(round(seconds / cycles), "s")
@@ -107,20 +110,30 @@ def cycle_lines(chunks: Iterable[Spectra], name: str) -> Iterator[str]:
 
 
 def _averaged_table(block: Columns, files: Mapping[str, Reading]) -> Iterator[str]:
+    """Return one spectrum as an averaged file, with the count and time that its own file gave."""
     spectrum = spectrum_of(block)
-    reading = files.get(block["file_id"][0]) if "file_id" in block else None
-    noted = reading.metadata if reading else {}
-    if reading and (scale := reading.options.get("dicke_scale")):
-        _log.warning("the file cannot record its scale; ingest it with --dicke-scale %g,%g", *scale)
-    count = block["n_integrations"][0] if "n_integrations" in block else noted.get("n_integrations")
-    tail = f" {int(count) if count and count > 0 else 1} // edges-archive"
-    tail += f" {_stamp(np.datetime64(noted['time_utc']))}" if "time_utc" in noted else ""
+    count = time_utc = None
+    if "file_id" in block and (reading := files.get(block["file_id"][0])):
+        count = reading.metadata.get("n_integrations")
+        time_utc = reading.metadata.get("time_utc")
+        if scale := reading.options.get("dicke_scale"):
+            _log.warning(
+                "the file cannot hold its scale; ingest it with --dicke-scale %g,%g", *scale
+            )
+    if "n_integrations" in block:
+        count = block["n_integrations"][0]
+    if not count or not count > 0:
+        count = 1
+    tail = f" {int(count)} // edges-archive"
+    if time_utc:
+        tail += f" {_stamp(np.datetime64(time_utc))}"
     return _averaged(spectrum.freq_mhz, spectrum.data[0], ~spectrum.flagged[0], tail)
 
 
 def _averaged(
     freq_mhz: Floats, temperature_k: Floats, usable: Iterable[bool], tail: str
 ) -> Iterator[str]:
+    """Yield the rows of an averaged file. Only the first ends with ``tail``."""
     for freq, value, weight in zip(freq_mhz, _or_zero(temperature_k), usable, strict=True):
         yield f"{freq:12.6f} {value:12.6f} {int(weight):4d}{tail}"
         tail = ""

@@ -62,15 +62,17 @@ def blocks_of(rows: pa.RecordBatchReader) -> Iterator[Columns]:
 
 def spectrum_of(block: Columns) -> Spectra:
     """Return one block of a table with ``freq_mhz`` and ``temperature_k`` as a spectrum."""
+    # These are the same in every row of a block.
+    labels = {key: values[:1] for key, values in block.items()}
     return Spectra(
         block["freq_mhz"],
         block["temperature_k"],
-        time_utc=block["time_utc"][:1] if "time_utc" in block else "NaT",
-        lst_hours=block["lst_hours"][:1] if "lst_hours" in block else np.nan,
+        time_utc=labels.get("time_utc", "NaT"),
+        lst_hours=labels.get("lst_hours", np.nan),
         nsamples=block.get("nsamples", block.get("weight", 1.0)),
         model=block.get("model_k"),
         flags={"flagged": np.asarray(block.get("flagged", False), bool)},
-        aux={key: block[key][:1] for key in ("night", "n_integrations") if key in block},
+        aux={key: labels[key] for key in ("night", "n_integrations") if key in labels},
     )
 
 
