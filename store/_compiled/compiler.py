@@ -10,7 +10,13 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from edges_archive.store._compiled.declaring import ENTRY_POINT, ArgumentType, Declared, MachineCode
+from edges_archive.store._compiled.declaring import (
+    ENTRY_POINT,
+    ArgumentType,
+    Declared,
+    MachineCode,
+    source_hash,
+)
 
 # Without wrappers or numba's memory manager, the code refers to nothing in Python or numba.
 _STANDALONE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
@@ -27,13 +33,6 @@ def compile_kernel(declared: Declared, arguments: Sequence[ArgumentType]) -> Mac
     entry_point = module.get_function(compiled.fndesc.mangled_name)
     entry_point.name = ENTRY_POINT
     entry_point.linkage = "external"
-    for function in module.functions:
-        # LLVM would end the process on meeting a name that it cannot find.
-        if function.is_declaration and not function.name.startswith("llvm."):
-            raise TypeError(
-                f"the kernel {declared.function.__name__} needs {function.name}, "
-                "but a kernel can call only its own helpers"
-            )
 
     triple, cpu, features = dispatcher.targetctx.codegen().magic_tuple()
     machine = llvm.Target.from_triple(triple).create_target_machine(
@@ -42,18 +41,35 @@ def compile_kernel(declared: Declared, arguments: Sequence[ArgumentType]) -> Mac
     return MachineCode(str(compiled.signature.return_type), machine.emit_object(module))
 
 
+def numba_dispatcher(declared: Declared) -> Any:
+    """Return a kernel as an ordinary numba function, with numba's own cache if it can have one."""
+    function = _with_numba_helpers(declared)
+    # numba names its cache after the function, and would not notice an edit in another file.
+    function.__qualname__ += f"_{source_hash(declared)[:16]}"
+    options: Any = {"nogil": True, "_nrt": False, **declared.options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # There is no folder that numba can write to.
+        return numba.njit(**options)(function)
+
+
 @functools.cache
 def _for_numba(declared: Declared) -> Any:
-    """Return numba's version of a function, which calls numba's versions of its helpers."""
+    """Return numba's version of a function, which cannot be called from Python."""
     if declared.is_intrinsic:
         return intrinsic(declared.function)
+    options: Any = {**_STANDALONE, **declared.options}
+    return numba.njit(**options)(_with_numba_helpers(declared))
+
+
+def _with_numba_helpers(declared: Declared) -> FunctionType:
+    """Return a copy of a function that calls numba's versions of its helpers."""
     namespace = dict(declared.function.__globals__)
     for name, value in declared.globals_used().items():
         if isinstance(value, Declared):
             namespace[name] = _for_numba(value)
-    function = FunctionType(declared.function.__code__, namespace)
-    options: Any = {**_STANDALONE, **declared.options}
-    return numba.njit(**options)(function)
+    return FunctionType(declared.function.__code__, namespace)
 
 
 def _numba_type(argument: ArgumentType) -> Any:

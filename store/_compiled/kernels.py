@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import logging
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from edges_archive.store._compiled import linking
 from edges_archive.store._compiled.declaring import (
     ENTRY_POINT,
     ArgumentType,
@@ -35,6 +37,8 @@ _NUMBA_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "
 
 _LOADING = threading.Lock()
 
+_log = logging.getLogger("edges_archive")
+
 
 def kernel(**options: object) -> Callable[[Function], Function]:
     """Compile a function on its first call, as ``numba.njit(**options)`` would.
@@ -46,7 +50,7 @@ def kernel(**options: object) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         declared = Declared(cast(FunctionType, function), options)
-        loaded: dict[tuple[object, ...], _LoadedKernel] = {}
+        loaded: dict[tuple[object, ...], Callable[[Sequence[Any]], Any]] = {}
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
@@ -54,12 +58,34 @@ def kernel(**options: object) -> Callable[[Function], Function]:
             if types not in loaded:
                 with _LOADING:
                     if types not in loaded:
-                        loaded[types] = _LoadedKernel(declared, [ArgumentType(*t) for t in types])
+                        loaded[types] = _load(declared, [ArgumentType(*t) for t in types])
             return loaded[types](arguments)
 
         return cast(Function, call)
 
     return decorate
+
+
+def _load(declared: Declared, types: Sequence[ArgumentType]) -> Callable[[Sequence[Any]], Any]:
+    """Load a kernel directly if possible, and otherwise through numba, which starts more slowly."""
+    if linking.is_supported():
+        try:
+            return _LoadedKernel(declared, types)
+        except Exception as error:
+            # If the fault is in the kernel itself, numba reports it below.
+            _log.debug("running %s through numba: %s", declared.function.__name__, error)
+
+    from edges_archive.store._compiled.compiler import numba_dispatcher
+
+    dispatcher = numba_dispatcher(declared)
+    return lambda arguments: dispatcher(*map(_plain, arguments))
+
+
+def _plain(value: object) -> object:
+    """Return a numpy scalar as a Python number, so that it is widened to 64 bits."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def _type_of(value: object) -> tuple[Any, ...]:
@@ -105,7 +131,7 @@ class _LoadedKernel:
             else:
                 parameters.append(_SCALARS[one.dtype])
         # The engine owns the memory that the code is in, so it must live as long as this object.
-        self._engine = _link(code)
+        self._engine = linking.link(code.object_file)
         address = self._engine.get_function_address(ENTRY_POINT)
         self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *parameters)(address)
 
@@ -115,10 +141,8 @@ class _LoadedKernel:
             if isinstance(value, np.ndarray):
                 flat += (0, 0, value.size, value.itemsize, _address(value))
                 flat += value.shape + value.strides
-            elif isinstance(value, np.generic):
-                flat.append(value.item())
             else:
-                flat.append(value)
+                flat.append(_plain(value))
         result = _SCALARS.get(self._return_type, ctypes.c_void_p)()
         exception = ctypes.c_void_p()
         if self._function(ctypes.byref(result), ctypes.byref(exception), *flat) not in _SUCCESS:
@@ -164,15 +188,3 @@ def _toolchain() -> tuple[object, ...]:
         [os.environ.get(name) for name in _NUMBA_SETTINGS],
         hashlib.sha256(Path(__file__).with_name("compiler.py").read_bytes()).hexdigest(),
     )
-
-
-def _link(code: MachineCode) -> Any:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
-    engine.finalize_object()
-    return engine

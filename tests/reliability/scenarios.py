@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from edges_archive import Archive
 from edges_archive.ingest import _acq
 from edges_archive.store._journal.entries import Product
+from edges_archive.store._quicklook import QUICKLOOK
 from edges_archive.store._store import Store
 from tests.support import METADATA, contents
 from tests.tiny import RECIPE, write_day
@@ -148,9 +149,9 @@ def _forget_quicklooks(folder, _inputs):
     """Make the days as an earlier version stored them."""
     store = Store(folder / "archive")
     readings = store.state().files.values()
-    bare = [replace(r, blobs=[b for b in r.blobs if b.table != "quicklook"]) for r in readings]
+    bare = [replace(r, blobs=[b for b in r.blobs if b.table != QUICKLOOK]) for r in readings]
     store.commit("ingest", bare)
-    shutil.rmtree(store.root / "tables" / "quicklook")
+    shutil.rmtree(store.root / "tables" / QUICKLOOK)
 
 
 def _quicklook(folder, _inputs):

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from edges_archive.store._compiled import kernel, kernel_helper
+from edges_archive.store._compiled import compiler, kernel, kernel_helper, linking
 from edges_archive.store._support import code_cache as cache
 
 HELPER = """
@@ -53,17 +53,43 @@ def test_a_kernel_takes_arrays_of_any_layout_and_plain_or_numpy_numbers():
         _sum_of_squares([[1.0]], 1, False)
 
 
-def test_an_edit_to_a_helper_or_a_constant_in_another_file_compiles_the_kernel_again(tmp_path):
+def _curve(values):
+    return np.exp(values[0]) + np.sqrt(values[1])
+
+
+@pytest.mark.parametrize("trouble", [None, "another machine", "missing symbol", "no compiler"])
+def test_a_kernel_may_call_the_c_library_and_falls_back_on_numba(monkeypatch, tmp_path, trouble):
+    fallbacks, dispatcher = [], compiler.numba_dispatcher
+    monkeypatch.setattr(
+        compiler, "numba_dispatcher", lambda one: fallbacks.append(one) or dispatcher(one)
+    )
+    if trouble == "another machine":
+        monkeypatch.setattr(linking, "is_supported", lambda: False)
+    elif trouble == "missing symbol":
+        monkeypatch.setattr(linking, "_undefined_symbols", lambda _: ["no_such_function"])
+    elif trouble == "no compiler":
+        monkeypatch.setattr(cache, "_cache_folders", lambda _: [tmp_path])
+        monkeypatch.setattr(compiler, "compile_kernel", None)
+    assert kernel()(_curve)(np.array([1.0, 4.0])) == pytest.approx(np.e + 2, rel=1e-15)
+    assert bool(fallbacks) == bool(trouble or not linking.is_supported())
+
+
+@pytest.mark.parametrize("is_direct", [True, False])
+def test_an_edit_to_a_helper_or_a_constant_in_another_file_compiles_the_kernel_again(
+    tmp_path, is_direct
+):
     def result(step, scale):
         (tmp_path / "helper.py").write_text(HELPER.format(step=step))
         (tmp_path / "constants.py").write_text(f"SCALE = {scale}")
         script = "import sys, main; print(main.compute(1), 'numba' in sys.modules)"
+        if not is_direct:
+            script = f"import platform; platform.machine = lambda: 'arm64'; {script}"
         command = [sys.executable, "-B", "-c", script]
         return subprocess.check_output(command, cwd=tmp_path, text=True).split()
 
     (tmp_path / "main.py").write_text(KERNEL)
     assert result(step=1, scale=10) == ["20", "True"]
-    assert result(step=1, scale=10) == ["20", "False"]
+    assert result(step=1, scale=10) == ["20", str(not is_direct)]
     assert result(step=2, scale=10) == ["30", "True"]
     assert result(step=2, scale=11) == ["33", "True"]
 
