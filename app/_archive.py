@@ -852,6 +852,7 @@ class Archive:
         seed: int = 0,
         name: str | None = None,
         workers: int | None = None,
+        scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
         """Repeat a run on parts of its data, and compare each part with the whole.
@@ -874,6 +875,8 @@ class Archive:
             The study's name.
         workers : int, optional
             Processes to use. By default, one for each core.
+        scheduler : str, optional
+            The address of a Dask cluster to work on instead.
         progress : callable, optional
             Called as ``progress(what, done, total)``.
 
@@ -888,7 +891,13 @@ class Archive:
                 parent, by=by, leave_one_out=leave_one_out, bootstrap=bootstrap, seed=seed
             )
             return _studies.run_study(
-                self._store, parent, design, name, workers=workers, progress=progress
+                self._store,
+                parent,
+                design,
+                name,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
             )
 
     def sweep(
@@ -898,6 +907,7 @@ class Archive:
         *,
         name: str | None = None,
         workers: int | None = None,
+        scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
         """Repeat a run for each combination of some settings.
@@ -912,6 +922,8 @@ class Archive:
             The study's name.
         workers : int, optional
             Processes to use. By default, one for each core.
+        scheduler : str, optional
+            The address of a Dask cluster to work on instead.
         progress : callable, optional
             Called as ``progress(what, done, total)``.
 
@@ -923,7 +935,13 @@ class Archive:
         design = _studies.sweep(settings)
         with self._writing():
             return _studies.run_study(
-                self._store, self._stored_run(run), design, name, workers=workers, progress=progress
+                self._store,
+                self._stored_run(run),
+                design,
+                name,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
             )
 
     def inject(
@@ -934,6 +952,7 @@ class Archive:
         settings: Mapping[str, object] | None = None,
         name: str | None = None,
         workers: int | None = None,
+        scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
         """Repeat a run with a known signal added, and measure how much of it comes back.
@@ -950,6 +969,8 @@ class Archive:
             The study's name.
         workers : int, optional
             Processes to use. By default, one for each core.
+        scheduler : str, optional
+            The address of a Dask cluster to work on instead.
         progress : callable, optional
             Called as ``progress(what, done, total)``.
 
@@ -963,7 +984,13 @@ class Archive:
             parent = self._stored_run(run)
             design = _studies.injection(parent, stages, settings or {})
             return _studies.run_study(
-                self._store, parent, design, name, workers=workers, progress=progress
+                self._store,
+                parent,
+                design,
+                name,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
             )
 
     def bias(

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, cores, days, history, lookups, nights, serving, start_up
+from benchmarks import budget, commands, cores, days, history, lookups, nights, serving, start_up
 from benchmarks.figures import table
 from benchmarks.setting import PEER, Setting
 
@@ -27,8 +27,9 @@ SECTIONS = {
     "files": lookups.measure_small_files,
     "channels": lookups.measure_channels,
     "serve": serving.measure,
+    "budget": budget.measure,
 }
-_NEED_SHARED = {"commands", "channels", "days", "cores", "start", "serve"}
+_NEED_SHARED = {"budget", "commands", "channels", "days", "cores", "start", "serve"}
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

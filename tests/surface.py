@@ -61,7 +61,7 @@ def _python():
             )
             yield from _parameters(name, item) if is_called else [name]
             yield from _members(name, item) if is_class else ()
-    options = inspect.signature(Step).parameters
+    options = list(inspect.signature(Step.__init__).parameters)[1:]
     yield from (f"edges_archive.step({name})" for name in options if name != "function")
     for name in (*RESULTS, *PARTS):
         yield from _members(name, getattr(edges_archive, name))

@@ -25,7 +25,7 @@ from edges_archive.store._journal import Run
 _DRAWING = threading.Lock()
 _MOST_NIGHTS = 5000
 _SECTIONS: dict[str, tuple[Callable[..., ArchiveFigure], ...]] = {
-    "Result": (figures.spectrum, figures.lst_bins, figures.published_profiles),
+    "Result": (figures.spectrum, *_report.RESULT_FIGURES),
     "Nights": _report.NIGHT_FIGURES,
     "Flags": _report.FLAG_FIGURES,
     "Calibration": _report.CALIBRATION_FIGURES,

@@ -11,6 +11,7 @@ from ._parts import tables as tables
 from ._run import CALIBRATION_FIGURES as CALIBRATION_FIGURES
 from ._run import FLAG_FIGURES as FLAG_FIGURES
 from ._run import NIGHT_FIGURES as NIGHT_FIGURES
+from ._run import RESULT_FIGURES as RESULT_FIGURES
 from ._run import description_of as description_of
 from ._run import facts_of as facts_of
 from ._run import fit_tables as fit_tables

@@ -31,6 +31,7 @@ from edges_archive.release.figures import (
 from edges_archive.store._journal import Run
 from edges_archive.store._support import SelectionError
 
+RESULT_FIGURES = (figures.lst_bins, figures.rivals, figures.fit_noise, figures.published_profiles)
 NIGHT_FIGURES = (figures.night_residuals, figures.night_cuts, figures.z_scores)
 FLAG_FIGURES = (figures.filters, figures.rfi_occupancy, figures.samples, figures.selection)
 CALIBRATION_FIGURES = (
@@ -102,7 +103,7 @@ def _result(archive: Snapshot, label: str) -> list[Picture]:
     headline = picture(narrow)
     if wide.get_figwidth() > narrow.get_figwidth():
         headline = dataclasses.replace(headline, wide_svg=picture(wide).svg)
-    return [headline, *pictures([figures.lst_bins, figures.published_profiles], archive, label)]
+    return [headline, *pictures(RESULT_FIGURES, archive, label)]
 
 
 def fit_tables(archive: Snapshot, own: str) -> list[ReportTable]:

@@ -37,11 +37,18 @@ CLAIMS = {
     ],
     "tutorial.md": [("so is the fifth night", "Nights: 4 of 5 kept")],
     "flagging.md": [("**122** | **29** | **0.658**", "122 of 138 kept")],
-    "fitting.md": [("0.999 ± 0.003", "0.999 ± 0.003"), ("23.5 | -530.7", "0.023467  -530.66")],
+    "fitting.md": [("0.999 ± 0.003", "0.999 ± 0.003")],
     "scrutiny.md": [
         ("0.544 ± 0.012 K", "amplitude_k: mean 0.5437, standard error 0.012"),
         ("14.6 and 14.8 mK", "0.014616"),
-        ("98% of a 10 mK dip", "0.9799"),
+        ("1.17 times its own", "1.1687"),
+    ],
+    "testing-the-dip.md": [
+        ("the depth is 0.416 K", "0.41558"),
+        ("five terms give 0.39 K", "0.543694 -> 0.386"),
+        ("23.5 | -530.7", "0.023467  -530.66"),
+        ("344 for 115 degrees", "chi2 = 344.2 for 115"),
+        ("0.532 ± 0.001", "0.5323"),
     ],
 }
 
