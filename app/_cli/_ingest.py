@@ -10,7 +10,7 @@ import typer
 from edges_archive._cli._common import (
     ArchivePath,
     Plugins,
-    Scheduler,
+    SchedulerOption,
     Workers,
     app,
     load_plugins,
@@ -70,7 +70,7 @@ def ingest(
     ] = False,
     plugin: Plugins = None,
     workers: Workers = None,
-    scheduler: Scheduler = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Take in files, recognised by their content. Ingesting a file again adds nothing."""
     refuse_both(workers, scheduler)

@@ -92,14 +92,6 @@ def find_overlaps(
     return overlaps
 
 
-def find_repeats(
-    root: Path, reading: Reading, others: Iterable[Reading], omitted: Container[str]
-) -> tuple[list[Repeat], list[tuple[str, int]]]:
-    """Return a file's exact repeats, and its clashes by file id."""
-    overlaps = find_overlaps(root, reading, others, omitted, compare_values=False)
-    return overlaps.repeats, list(overlaps.clashes.items())
-
-
 def needs_spectra(reading: Reading, others: Iterable[Reading], omitted: Container[str]) -> bool:
     """Say whether ``find_overlaps`` may read a file's spectra, and not only its table of cycles."""
     return "first_utc" in reading.metadata and any(

@@ -95,3 +95,12 @@ def test_channels_that_a_flagged_copy_lacks_are_warned_of(ingest, caplog, step):
     archive = ingest(*["cropped and flagged", "raw.acq"][::step])
     assert rows(archive, COUNTED) == [("cropped and flagged", 4)]
     assert "has only part of the band" in caplog.text
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_merging_two_archives_keeps_the_flags_too(ingest, tmp_path, step):
+    ours, theirs = ["raw.acq", "flagged"][::step]
+    archive, other = ingest(ours), new_archive(tmp_path / "other")
+    other.ingest(tmp_path / "disk" / theirs, instrument="low")
+    archive.release_import(other.path)
+    assert rows(archive, COUNTED) == [("flagged", 4)]
