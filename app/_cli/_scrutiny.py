@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from edges_archive._cli import _common
-from edges_archive._cli._common import ArchivePath, Plugins, RunName, Workers, app
+from edges_archive._cli._common import ArchivePath, Plugins, RunName, SchedulerOption, Workers, app
 from edges_archive._cli._plots import check_plot, save_plot
 
 if TYPE_CHECKING:
@@ -40,10 +40,12 @@ def jackknife(
     plot: Plot = None,
     plugin: Plugins = None,
     workers: Workers = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Repeat a run on parts of its data, and compare each with the whole."""
     if (by is not None) + leave_one_out + (bootstrap is not None) != 1:
         raise typer.BadParameter("give one of --by, --leave-one-out and --bootstrap")
+    _common.refuse_both(workers, scheduler)
     opened = _open_for_study(archive, plot, plugin)
     with _common.progress_bar() as progress:
         study = opened.jackknife(
@@ -54,6 +56,7 @@ def jackknife(
             seed=seed,
             name=name,
             workers=workers,
+            scheduler=scheduler,
             progress=progress,
         )
     _show(opened, study, plot)
@@ -73,12 +76,16 @@ def sweep(
     plot: Plot = None,
     plugin: Plugins = None,
     workers: Workers = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Repeat a run for each combination of some settings, sharing the unchanged steps."""
     grid = _common.parse_settings(settings, several=True)
+    _common.refuse_both(workers, scheduler)
     opened = _open_for_study(archive, plot, plugin)
     with _common.progress_bar() as progress:
-        study = opened.sweep(run, grid, name=name, workers=workers, progress=progress)
+        study = opened.sweep(
+            run, grid, name=name, workers=workers, scheduler=scheduler, progress=progress
+        )
     _show(opened, study, plot)
 
 
@@ -98,13 +105,21 @@ def inject(
     plot: Plot = None,
     plugin: Plugins = None,
     workers: Workers = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Add a known signal to a run's data, and measure how much of it comes back."""
     signal = _common.parse_settings(settings)
+    _common.refuse_both(workers, scheduler)
     opened = _open_for_study(archive, plot, plugin)
     with _common.progress_bar() as progress:
         study = opened.inject(
-            run, after=after or [], settings=signal, name=name, workers=workers, progress=progress
+            run,
+            after=after or [],
+            settings=signal,
+            name=name,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
         )
     _show(opened, study, plot)
 
