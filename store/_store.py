@@ -205,6 +205,8 @@ class Store:
     def _create(self) -> None:
         if self.root.is_dir():
             self._refuse_used_folder()
+        elif self.root.exists():
+            raise ArchiveError(f"{self.root} is a file; name a folder for the archive")
         _refuse_nesting(self.root)
         new_folders = sum(not path.exists() for path in (self.root, *self.root.parents))
         self.root.mkdir(parents=True, exist_ok=True)

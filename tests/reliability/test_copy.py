@@ -92,6 +92,7 @@ def test_other_wrong_destinations_are_refused(tiny, spare, tmp_path):
         (spare.path / "tables", "inside the archive"),
         (release, "never changes"),
         (release / "data", "inside the release"),
+        (tmp_path / "tiny.toml", "is a file"),
         (tmp_path / "raw", "neither an archive nor empty"),
     ]:
         with pytest.raises(ArchiveError, match=message):
