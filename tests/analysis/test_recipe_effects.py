@@ -94,6 +94,8 @@ def test_an_added_flagging_step_goes_where_it_counts(recipe, keys, before):
         ("b18-nightly", {"a.step": "fit_model", "a.before": "fit"}, "set fit.foreground instead"),
         ("b18-nightly", {"a.step": "fit_model", "a.after": "band"}, "night_model replaces it"),
         ("b18-nightly", {"a.step": "average_cycles", "a.after": "band"}, "nights already"),
+        ("b18", {"fit.foreground": {"basis": "poly", "terms": 9, "beta": -2.55}}, "beta has no"),
+        ("b18", {"fit.foreground.basis": "poly", "fit.foreground.beta": -2.55}, "beta has no"),
         ("b18", {"rfi.model.beta": -2}, "rfi: model.beta has no effect"),
         ("b18", {"rms.band_mhz": [60, 80e6]}, "give MHz, not Hz"),
     ],
@@ -109,6 +111,7 @@ def test_a_part_without_effect_is_named(recipe, settings, message):
         {"a.step": "crop", "b.step": "fit"},
         {"a.step": "bin_boxcar", "a.view": "day_spectra"},
         {"night_model.model.basis": "poly"},
+        {"fit.foreground.basis": "poly"},
     ],
 )
 def test_what_has_an_effect_draws_no_warning(settings):

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,38 +158,51 @@ def check_units(name: str, value: object) -> None:
 
 
 def warn_of_unused(
-    declared: Mapping[str, Setting], settings: Settings, reasons: Mapping[str, str]
+    declared: Mapping[str, Setting],
+    settings: Settings,
+    reasons: Mapping[str, str],
+    set_singly: Collection[str],
 ) -> None:
     """Warn of each setting that was changed from its default, but cannot take effect.
 
     ``reasons`` gives the condition under which each unused setting is unused. A setting that is
-    a record, such as a linear model, lists its own in a method ``unused_fields``.
+    a record, such as a linear model, lists its own in a method ``unused_fields``. ``set_singly``
+    has the keys that were changed one at a time, such as "model.beta".
     """
     for name, value in settings.items():
         if name not in reasons:
-            _warn_of_unused_fields(name, value, declared[name].default)
+            _warn_of_unused_fields(name, value, declared[name].default, set_singly)
         elif not declared[name].is_default(value):
             warn(f"{name} has no effect {reasons[name]}; leave it out")
 
 
-def _warn_of_unused_fields(path: str, value: object, default: object) -> None:
+def _warn_of_unused_fields(
+    path: str, value: object, default: object, set_singly: Collection[str]
+) -> None:
     if isinstance(value, list | tuple):
         for item in value:
-            _warn_of_unused_fields(path, item, None)
+            _warn_of_unused_fields(path, item, None, set_singly)
         return
     if not dataclasses.is_dataclass(value):
         return
     reasons = {}
     if hasattr(value, "unused_fields"):
         reasons = value.unused_fields()
+    # Changing one key of a table keeps the others, which the user then never gave. But a table
+    # that lacks some of the default's keys was written whole.
+    is_changed_singly = any(key.startswith(f"{path}.") for key in set_singly)
+    lacks_keys = (
+        dataclasses.is_dataclass(default) and canonical(default).keys() - canonical(value).keys()
+    )
+    if lacks_keys and not is_changed_singly:
+        default = None
     for field in dataclasses.fields(value):
-        inner = getattr(value, field.name)
-        # Changing one key of a table keeps the others, which the user then never gave.
+        key, inner = f"{path}.{field.name}", getattr(value, field.name)
         inherited = getattr(default, field.name, _default_of(field))
         if field.name not in reasons:
-            _warn_of_unused_fields(f"{path}.{field.name}", inner, inherited)
-        elif inner not in (_default_of(field), inherited):
-            warn(f"{path}.{field.name} has no effect {reasons[field.name]}; leave it out")
+            _warn_of_unused_fields(key, inner, inherited, set_singly)
+        elif key in set_singly or inner not in (_default_of(field), inherited):
+            warn(f"{key} has no effect {reasons[field.name]}; leave it out")
 
 
 def canonical(value: object) -> Any:

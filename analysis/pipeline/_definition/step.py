@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -217,7 +217,7 @@ class Step:
         stamp = Stamp(self.name, version, self.recorded(settings), file_ids)
         return calls.with_history(output, histories, stamp)
 
-    def checked(self, given: Mapping[str, object]) -> Settings:
+    def checked(self, given: Mapping[str, object], set_singly: Collection[str] = ()) -> Settings:
         """Return all settings in their declared types, refusing those that make no sense."""
         settings = checked_settings(self.settings, given)
         if not self.is_plugin:
@@ -228,7 +228,7 @@ class Step:
         reasons: Mapping[str, str] = {}
         if self.unused:
             reasons = self.unused(settings)
-        warn_of_unused(self.settings, settings, reasons)
+        warn_of_unused(self.settings, settings, reasons, set_singly)
         return settings
 
     def recorded(self, settings: Mapping[str, object]) -> dict[str, object]:

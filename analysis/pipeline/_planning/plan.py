@@ -284,7 +284,8 @@ class _Planner:
         for key in table:
             if key not in known and key not in RESERVED_KEYS:
                 raise ValueError(f"no setting {key!r}; {suggest(key, known or RESERVED_KEYS)}")
-        settings = step.checked({key: table[key] for key in table if key in step.settings})
+        given = {key: table[key] for key in table if key in step.settings}
+        settings = step.checked(given, self.recipe.overrides.get(name, ()))
         step.band(settings)  # so that a slip in it shows now, with the step's name
         if self.versions.get(name) in step.earlier:
             step = step.at_version(self.versions[name])
