@@ -2,16 +2,42 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import msgspec
 
 from edges_archive.store._journal.checkpoint import Checkpoint
 from edges_archive.store._journal.entries import Commit, Product, Run, StepRecord
 
+Key = TypeVar("Key")
+Loaded = TypeVar("Loaded")
+
 # A run's name and version.
 RunKey = tuple[str, int]
+
+
+class OnDemand(Mapping[Key, Loaded]):
+    """A read-only mapping that finds each value only when it is asked for."""
+
+    def __init__(
+        self, find: Callable[[Key], Loaded | None], keys: Callable[[], Collection[Key]]
+    ) -> None:
+        self._find = find
+        self._keys = keys
+
+    def __getitem__(self, key: Key) -> Loaded:
+        value = self._find(key)
+        if value is None:
+            raise KeyError(key)
+        return value
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(list(self._keys()))
+
+    def __len__(self) -> int:
+        return len(self._keys())
 
 
 @dataclass(frozen=True)

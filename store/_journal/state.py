@@ -3,7 +3,7 @@
 import itertools
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from edges_archive.store._journal.checkpoint import Checkpoint
 from edges_archive.store._journal.entries import (
@@ -31,11 +31,8 @@ from edges_archive.store._journal.holdings import (
     SupersededFile,
 )
 from edges_archive.store._journal.inputs import Event, Inputs
-from edges_archive.store._journal.results import Results, RunHeader, RunKey
+from edges_archive.store._journal.results import OnDemand, Results, RunHeader, RunKey
 from edges_archive.store._support import SelectionError, suggest
-
-Key = TypeVar("Key")
-Found = TypeVar("Found")
 
 # Threads that share a state must not apply one record twice, nor load a part while it advances.
 ADVANCING = threading.RLock()
@@ -47,31 +44,6 @@ class InputBlob(NamedTuple):
     file_id: str
     kind: str
     blob: Blob
-
-
-class _OnDemand(Mapping[Key, Found]):
-    """A read-only mapping that finds each value only when it is asked for."""
-
-    def __init__(
-        self, find: Callable[[Key], Found | None], keys: Callable[[], Collection[Key]]
-    ) -> None:
-        self._find = find
-        self._keys = keys
-
-    def __getitem__(self, key: Key) -> Found:
-        value = self._find(key)
-        if value is None:
-            raise KeyError(key)
-        return value
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter(list(self._keys()))
-
-    def __len__(self) -> int:
-        return len(self._keys())
-
-    def __or__(self, other: Mapping[Key, Found]) -> dict[Key, Found]:
-        return {**self, **other}
 
 
 class State:
@@ -116,15 +88,15 @@ class State:
         self._loaded_inputs: Inputs | None = None
         self._input_blobs: dict[str, list[InputBlob]] | None = None
 
-        self.steps: Mapping[str, StepRecord] = _OnDemand(
+        self.steps: Mapping[str, StepRecord] = OnDemand(
             lambda key: self._results.step(key), lambda: self._everything().steps
         )
-        self.products: Mapping[str, Product] = _OnDemand(
+        self.products: Mapping[str, Product] = OnDemand(
             lambda key: self._results.product(key), lambda: self._everything().products
         )
         self.runs = self._runs_among(lambda: self._results.listing.current)
         self.retracted_runs = self._runs_among(lambda: self._results.listing.retracted)
-        self.born: Mapping[object, Commit] = _OnDemand(self._born_in, self._all_born)
+        self.born: Mapping[object, Commit] = OnDemand(self._born_in, self._all_born)
 
     def apply(self, record: Record, sha256: str) -> None:
         """Advance by one commit."""
@@ -269,7 +241,7 @@ class State:
         def find(name: str) -> Run | None:
             return results.run((name, newest[name])) if name in newest else None
 
-        return _OnDemand(find, newest.keys)
+        return OnDemand(find, newest.keys)
 
     def next_version(self, name: str) -> int:
         """Return the version that a new run of this name gets. A number is never used twice."""
@@ -428,8 +400,8 @@ class State:
                 self.checkpoint = None
             return self._results
 
-    def _runs_among(self, keys: Callable[[], Collection[RunKey]]) -> _OnDemand[RunKey, Run]:
-        return _OnDemand(lambda key: self._results.run(key) if key in keys() else None, keys)
+    def _runs_among(self, keys: Callable[[], Collection[RunKey]]) -> Mapping[RunKey, Run]:
+        return OnDemand(lambda key: self._results.run(key) if key in keys() else None, keys)
 
     def _born_in(self, key: object) -> Commit | None:
         if isinstance(key, str) and (commit := self._results.first_commit_of(key)):
