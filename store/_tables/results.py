@@ -95,4 +95,19 @@ CYCLE_SUMS = Table(
     ),
 )
 
-TABLES = (CYCLE_SUMS, FLOAT_SPECTRA, SELECTIONS, INTEGRATION_FLAGS, CHANNEL_FLAGS, NIGHT_FLAGS)
+NIGHT_PACKS = Table(
+    "night_packs",
+    "internal",
+    "Copies of two months of nights' `float_spectra` in one file, so that a run opens few files.",
+    FLOAT_SPECTRA.columns,
+)
+
+TABLES = (
+    NIGHT_PACKS,
+    CYCLE_SUMS,
+    FLOAT_SPECTRA,
+    SELECTIONS,
+    INTEGRATION_FLAGS,
+    CHANNEL_FLAGS,
+    NIGHT_FLAGS,
+)

@@ -1,11 +1,12 @@
-"""An average that starts from an earlier run's sums, on simulated cycles."""
+"""Runs that start from an earlier run's sums and packs, on simulated cycles."""
 
 import numpy as np
 import pytest
 
 from edges_archive import Archive
-from edges_archive.analysis.pipeline._execution import cycle_sums
+from edges_archive.analysis.pipeline._execution import cycle_sums, joining
 from tests import tiny as campaign
+from tests.support import METADATA
 
 
 @pytest.fixture
@@ -56,3 +57,25 @@ def test_a_night_with_a_huge_value_is_averaged_in_the_ordinary_way(
     archive.run(tmp_path / "tiny.toml", skip=["night_rms", "fit"], workers=1)
     highest_k = archive.load(run="tiny", step="average").data.max()
     assert highest_k == pytest.approx(1e7 / 22, rel=0.01)
+
+
+def test_a_new_night_opens_only_the_nights_of_its_own_pack(cycles_read, tmp_path, monkeypatch):
+    for name in ("_MANY_NIGHTS", "_NIGHTS_WORTH_PACKING", "_DAYS_PER_PACK"):
+        monkeypatch.setattr(joining, name, 2)
+    archive = campaign.tiny_archive(tmp_path, days=6)
+    archive.ingest(campaign.write_day(tmp_path / "raw", 6), workers=1)
+    opened = []
+    read_table = joining.read_table
+    monkeypatch.setattr(
+        joining,
+        "read_table",
+        lambda root, blob: opened.append(blob.table) or read_table(root, blob),
+    )
+    archive.run(tmp_path / "tiny.toml", workers=1)
+    assert opened.count("night_packs") == 3
+    assert opened.count("float_spectra") <= 2
+    archive.release_build("tiny", metadata=METADATA, out=tmp_path / "release", raw=True)
+    imported = Archive(tmp_path / "imported", create=True)
+    imported.release_import(tmp_path / "release")
+    monkeypatch.setattr(joining, "_MANY_NIGHTS", 100)
+    assert {one.verdict for one in imported.reproduce("tiny", workers=1).products} == {"identical"}

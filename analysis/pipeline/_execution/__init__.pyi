@@ -5,10 +5,11 @@ from .run_recipes import execute_recipes as execute_recipes
 from .run_recipes import graph_of as graph_of
 from .run_recipes import recipe_of as recipe_of
 from .run_recipes import request_for as request_for
-from .scheduler import Scheduler as Scheduler
+from .scheduler import ProductScheduler as ProductScheduler
 from .scheduler import WorkOptions as WorkOptions
 from .scheduler import stored_context as stored_context
 from .worker import GroupTask as GroupTask
 from .worker import make_products as make_products
+from .worker_context import SHORTCUT_TABLES as SHORTCUT_TABLES
 from .worker_context import SPECTRA as SPECTRA
 from .worker_context import WorkerContext as WorkerContext

@@ -14,7 +14,7 @@ from edges_archive.analysis.pipeline._definition import (
     parse_recipe,
     plugin_source,
 )
-from edges_archive.analysis.pipeline._execution.scheduler import Scheduler, WorkOptions
+from edges_archive.analysis.pipeline._execution.scheduler import ProductScheduler, WorkOptions
 from edges_archive.analysis.pipeline._planning import (
     Binder,
     BoundPlan,
@@ -136,7 +136,7 @@ def execute_recipes(
     with store.writing():
         state = store.state()
         prepared = _prepare(store.root, state, requests, plans)
-        computer = Scheduler(
+        computer = ProductScheduler(
             store.root, state, options, commit=lambda entries: store.commit("run", entries)
         )
         outcomes: list[_Finished | SelectionError] = []
@@ -220,7 +220,7 @@ def _prepare(
     return prepared
 
 
-def _finish(computer: Scheduler, prepared: _Prepared) -> _Finished | SelectionError:
+def _finish(computer: ProductScheduler, prepared: _Prepared) -> _Finished | SelectionError:
     """Compute a run's products, and return the run without committing it."""
     request, plan, state = prepared.request, prepared.plan, computer.state
     graph = make_graph(plan, prepared.inputs.bindings, state)

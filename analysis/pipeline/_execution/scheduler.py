@@ -39,7 +39,7 @@ class WorkOptions:
     progress: Progress | None = None
 
 
-class Scheduler:
+class ProductScheduler:
     """Computes the products that an archive lacks, and passes them to ``commit``.
 
     With an ``output_root`` it uses nothing that the archive has computed, and writes there.
@@ -223,7 +223,7 @@ class Scheduler:
 
 def stored_context(root: Path, state: State, graph: Graph, group: JobGroup) -> WorkerContext:
     """Return the inputs and stored products of a group of a finished run, to read them."""
-    scheduler = Scheduler(root, state, WorkOptions())
+    scheduler = ProductScheduler(root, state, WorkOptions())
     wanted = {one for job in group.jobs for one in (job.product_id, *job.inputs)}
     scheduler.products |= state.find_products(wanted)
     return scheduler.context(graph, group)

@@ -10,6 +10,7 @@ from edges_archive.analysis.pipeline._definition import Output
 from edges_archive.analysis.pipeline._execution.borrowed_flags import with_borrowed
 from edges_archive.analysis.pipeline._execution.cycle_stage import CycleStage
 from edges_archive.analysis.pipeline._execution.errors import naming_step
+from edges_archive.analysis.pipeline._execution.joining import joined_nights
 from edges_archive.analysis.pipeline._execution.outputs import (
     joined_outputs,
     survivor_counts,
@@ -17,7 +18,11 @@ from edges_archive.analysis.pipeline._execution.outputs import (
     with_night_flags,
     with_reasons,
 )
-from edges_archive.analysis.pipeline._execution.worker_context import StepArgument, WorkerContext
+from edges_archive.analysis.pipeline._execution.worker_context import (
+    NIGHT_PACKS,
+    StepArgument,
+    WorkerContext,
+)
 from edges_archive.analysis.pipeline._planning import JobGroup, Stage, StepJob
 from edges_archive.analysis.pipeline._results import imported_spectra
 from edges_archive.store._journal import BoundNight, Product
@@ -79,12 +84,13 @@ def _make_product(context: WorkerContext, job: StepJob) -> None:
             output = node.step.apply(node.name, context.arguments(job), node.settings)
         context.write(job, with_channel_flags(output), work_key)
         return
-    blocks = [block for block in map(context.spectra, job.spectra) if block is not None]
-    if not blocks:
+    with naming_step(job):
+        joined = joined_nights(context, job)
+    spectra = joined.spectra
+    if spectra is None:
         context.write(job, Output(), work_key)
         return
     with naming_step(job):
-        spectra = Spectra.join(blocks) if len(blocks) > 1 else blocks[0]
         arguments = context.arguments(job)
         if node.stage is Stage.NIGHT and job.night is None:
             output = _apply_night_by_night(context, job, spectra, arguments)
@@ -95,7 +101,10 @@ def _make_product(context: WorkerContext, job: StepJob) -> None:
     if output.spectra is not None:
         spectra = output.spectra
     notes = {**output.notes, **survivor_counts(spectra)}
-    context.write(job, dataclasses.replace(output, spectra=spectra, notes=notes), work_key)
+    if joined.packs:
+        notes[NIGHT_PACKS] = list(joined.packs)
+    output = dataclasses.replace(output, spectra=spectra, notes=notes)
+    context.write(job, output, work_key, list(joined.packs.values()))
 
 
 def _work_key(context: WorkerContext, job: StepJob) -> str:

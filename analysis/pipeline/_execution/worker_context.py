@@ -24,6 +24,9 @@ from edges_archive.store._tables import TABLES
 
 SPECTRA = "float_spectra"
 CYCLE_SUMS = "cycle_sums"
+NIGHT_PACKS = "night_packs"
+# These tables only spare later runs some work, and are no part of a step's result.
+SHORTCUT_TABLES = (CYCLE_SUMS, NIGHT_PACKS)
 
 StepArgument = Spectra | Tables | Cycles | File | list[File] | list[FlagMark] | None
 
@@ -63,13 +66,17 @@ class WorkerContext:
         """Say whether a job's product exists."""
         return job.product_id in self.products
 
+    def root_of(self, product: Product) -> Path:
+        """Return the folder under which a product's files are."""
+        return self.output_root if product.product_id in self.written_to_output else self.root
+
     def columns(self, product: Product, blob: Blob) -> Columns:
         """Return one of a product's tables."""
         if blob.sha256 in self._unread:
             self.cache[blob.sha256] = _read_only(to_columns(self._unread.pop(blob.sha256)))
         if blob.sha256 not in self.cache:
-            root = self.output_root if product.product_id in self.written_to_output else self.root
-            self.cache[blob.sha256] = _read_only(to_columns(read_table(root, blob)))
+            table = read_table(self.root_of(product), blob)
+            self.cache[blob.sha256] = _read_only(to_columns(table))
         return self.cache[blob.sha256]
 
     def tables(self, product: Product) -> Tables:
@@ -77,7 +84,7 @@ class WorkerContext:
         return {
             blob.table: self.columns(product, blob)
             for blob in product.blobs
-            if blob.table not in (SPECTRA, CYCLE_SUMS)
+            if blob.table not in (SPECTRA, *SHORTCUT_TABLES)
         }
 
     def spectra(self, product_id: str) -> Spectra | None:

@@ -86,7 +86,11 @@ class Binder:
         else:
             inputs = self._finder.find(plan.nodes, _first_season(parent))
         warnings += chosen.warnings
-        warnings += absent_night_warnings(plan, data)
+        # A part of a study has only some of its parent's nights, which is no slip in the list.
+        all_nights = data
+        if inherited:
+            all_nights = SelectedData(self._root, self._state, inherited.bindings)
+        warnings += absent_night_warnings(plan, all_nights)
         warnings += unread_band_warnings(plan)
         warnings += _check_flag_tables(plan, data, inputs)
         selected_rows = {SELECT: data.rows} if data.rows else {}

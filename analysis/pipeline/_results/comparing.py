@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from edges_archive.analysis.pipeline._execution import SHORTCUT_TABLES
 from edges_archive.store._files import read_table
 from edges_archive.store._journal import Product
 
@@ -26,19 +27,16 @@ def differences(
     old_root: Path, old: Product, new_root: Path, new: Product, tolerance: float
 ) -> list[ColumnDifference]:
     """Return every column that differs between two products."""
-    old_blobs = {blob.table: blob for blob in old.blobs}
-    new_blobs = {blob.table: blob for blob in new.blobs}
-    found = [ColumnDifference(name, np.inf, True) for name in old_blobs if name not in new_blobs]
+    old_blobs = {blob.table: blob for blob in old.blobs if blob.table not in SHORTCUT_TABLES}
+    new_blobs = {blob.table: blob for blob in new.blobs if blob.table not in SHORTCUT_TABLES}
+    in_one_only = sorted(old_blobs.keys() ^ new_blobs.keys())
+    found = [ColumnDifference(name, np.inf, True) for name in in_one_only]
     for name, new_blob in new_blobs.items():
         if name not in old_blobs:
-            # Format 1 did not store the sums behind an average.
-            if name != "cycle_sums":
-                found.append(ColumnDifference(name, np.inf, True))
             continue
         # Read even if the hashes agree, so that a damaged file is not reported as identical.
         before = read_table(old_root, old_blobs[name])
-        # The sums are integers, with no tolerance. The average that they give is compared instead.
-        if old_blobs[name].sha256 == new_blob.sha256 or name == "cycle_sums":
+        if old_blobs[name].sha256 == new_blob.sha256:
             continue
         after = read_table(new_root, new_blob)
         # A column that only the new table has was added by a later version of the program.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from edges_archive.analysis.pipeline._execution import (
     GroupTask,
-    Scheduler,
+    ProductScheduler,
     WorkOptions,
     graph_of,
     make_products,
@@ -79,7 +79,7 @@ class _Repair:
         self._workers = workers
         self._progress = progress
         # With an output folder, the scheduler offers no earlier work, which may be damaged.
-        self._scheduler = Scheduler(store.root, state, WorkOptions(), output_root=store.root)
+        self._scheduler = ProductScheduler(store.root, state, WorkOptions(), output_root=store.root)
         hurt = set()
         for product_id, product in state.products.items():
             if not paths_of([product]).isdisjoint(damaged):

@@ -13,7 +13,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from edges_archive.analysis.pipeline._execution import Scheduler, WorkOptions, graph_of
+from edges_archive.analysis.pipeline._execution import ProductScheduler, WorkOptions, graph_of
 from edges_archive.analysis.pipeline._planning import Graph, StepJob
 from edges_archive.analysis.pipeline._results.comparing import ColumnDifference, differences
 from edges_archive.store._journal import BoundRows, Product, Run, RunStep, State
@@ -143,7 +143,7 @@ def reproduce_runs(
         raise ArchiveError(f"the tolerance must be a number from 0 up, not {tolerance}")
     options = WorkOptions(workers=workers, progress=progress)
     with tempfile.TemporaryDirectory(prefix="edges-archive-") as folder:
-        scheduler = Scheduler(root, state, options, output_root=Path(folder))
+        scheduler = ProductScheduler(root, state, options, output_root=Path(folder))
         reproducer = _Reproducer(scheduler, tolerance)
         for run in runs:
             reproducer.recompute(run)
@@ -168,7 +168,7 @@ def _comparison(step: str, old: Product, found: list[ColumnDifference]) -> Compa
 class _Reproducer:
     """Recomputes runs, each after those whose products it borrows."""
 
-    def __init__(self, scheduler: Scheduler, tolerance: float) -> None:
+    def __init__(self, scheduler: ProductScheduler, tolerance: float) -> None:
         self._scheduler = scheduler
         self._state = scheduler.state
         self._tolerance = tolerance

@@ -6,7 +6,7 @@ import numpy as np
 
 from edges_archive.analysis import Spectra
 from edges_archive.analysis.pipeline._definition import SELECT, SELECTION
-from edges_archive.analysis.pipeline._execution import SPECTRA
+from edges_archive.analysis.pipeline._execution import SHORTCUT_TABLES, SPECTRA
 from edges_archive.analysis.pipeline._results import spectra_table
 from edges_archive.analysis.pipeline._results.stored_facts import facts_from_lineage
 from edges_archive.analysis.pipeline._results.summary import products_by_step
@@ -32,6 +32,11 @@ class StoredRun:
                 f"run {self.label} has no step {step!r}; {suggest(step, self.steps)}"
             )
         return self.steps[step]
+
+    def table_names(self, step: str) -> list[str]:
+        """Return the names of a step's result tables, other than its spectra."""
+        names = [blob.table for product in self.products(step) for blob in product.blobs]
+        return [name for name in dict.fromkeys(names) if name not in (SPECTRA, *SHORTCUT_TABLES)]
 
     def steps_with(self, table: str) -> list[str]:
         """Return the steps that wrote a table."""
