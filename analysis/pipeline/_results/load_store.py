@@ -167,9 +167,9 @@ def _warn_if_split(spectra: Spectra, wanted: Wanted) -> None:
 def run_tables(stored: StoredRun, step: str) -> TracedTables:
     """Return a step's tables, as another step takes them."""
     products = stored.products(step)
-    names = [blob.table for product in products for blob in product.blobs if blob.table != SPECTRA]
+    names = stored.table_names(step)
     tables = TracedTables()
-    for name in dict.fromkeys(names):
+    for name in names:
         parts = stored.tables(step, name)
         tables[name] = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     product_ids = (product.product_id for product in products)
