@@ -12,6 +12,7 @@ import numpy as np
 
 from edges_archive.analysis._basics import Times
 from edges_archive.analysis.pipeline._definition import SELECT, SELECTION, canonical, known_step
+from edges_archive.analysis.pipeline._execution import SHORTCUT_TABLES
 from edges_archive.analysis.pipeline._results import StoredRun, fitted_values
 from edges_archive.analysis.pipeline._studies.spectrum_difference import differences, rms
 from edges_archive.catalog import Catalog, Lineage, RunNight, lineage_of
@@ -314,7 +315,11 @@ def _content(stored: StoredRun, step: str) -> list[object]:
     products = stored.steps.get(step, [])
     if step == SELECT and products and products[0].night:
         return [product.product_id for product in products]  # a raw selection stores no table
-    return [(one.night, [blob.sha256 for blob in one.blobs]) for one in products if one.blobs]
+    return [
+        (one.night, [blob.sha256 for blob in one.blobs if blob.table not in SHORTCUT_TABLES])
+        for one in products
+        if one.blobs
+    ]
 
 
 def _change_mk(first: StoredRun, second: StoredRun) -> dict[str, float]:
