@@ -314,6 +314,9 @@ Entry = (
 )
 
 
+_TABLES_READ_BY_STEPS = ("sensors", "thermistor", "beams", "imported_flags")
+
+
 def format_needed(entries: Iterable[Entry]) -> int:
     """Return the oldest format version whose readers understand all of these entries."""
     for entry in entries:
@@ -325,9 +328,17 @@ def format_needed(entries: Iterable[Entry]) -> int:
             "dicke_scale" in entry.options or "flag_fields" in entry.metadata
         ):
             return 2
+        if isinstance(entry, Reading) and _has_a_table_in_parts(entry):
+            return 2
         if isinstance(entry, Run) and entry.bindings.need_format_2:
             return 2
     return 1
+
+
+def _has_a_table_in_parts(reading: Reading) -> bool:
+    """Say whether a long table is in several files. Format 1's steps would read only the first."""
+    tables = [blob.table for blob in reading.blobs]
+    return any(tables.count(name) > 1 for name in _TABLES_READ_BY_STEPS)
 
 
 def blobs_named(entries: Iterable[Entry]) -> list[Blob]:
