@@ -10,8 +10,8 @@ from edges_archive._cli._common import (
     ArchivePath,
     Plugins,
     RunName,
-    Scheduler,
-    Settings,
+    SchedulerOption,
+    SetOption,
     Workers,
     app,
 )
@@ -35,7 +35,7 @@ def run(
     where: Annotated[
         str | None, typer.Option(metavar="SQL", help="A further cut on the recipe's selection.")
     ] = None,
-    settings: Settings = None,
+    settings: SetOption = None,
     skip: Annotated[
         list[str] | None, typer.Option(metavar="STEP", help="Leave a step out.")
     ] = None,
@@ -48,7 +48,7 @@ def run(
         Path | None, typer.Option(metavar="FILE.html", help="Also write the run's report.")
     ] = None,
     workers: Workers = None,
-    scheduler: Scheduler = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Run a recipe, and store the result as a new version of a run."""
     _common.refuse_both(workers, scheduler)

@@ -74,6 +74,8 @@ class CycleSummer:
             return None
         reading_ids = {one.file_id: one.reading_id for one in self._context.readings.values()}
         aux = kept.rows.aux
+        if aux["n_channels"].sum() < _FEWEST_VALUES:
+            return None
         wanted = frozenset(
             zip(map(reading_ids.__getitem__, aux["file_id"]), aux["cycle"].tolist(), strict=True)
         )
