@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import signal
 import socket
 
@@ -86,6 +87,16 @@ def test_a_worker_killed_midway_loses_nothing(tiny, address, client, tmp_path):
     assert far.verify().ok
 
 
+def test_a_study_on_a_cluster_is_the_one_that_one_process_makes(tiny, address, client, tmp_path):
+    far = Archive(shutil.copytree(tiny.path, tmp_path / "far"))
+    grid = {"adc.threshold": [0.35, 0.5], "fm.threshold": [200, 600]}
+    with distributed.get_task_stream(client) as tasks:
+        study = far.sweep("tiny", grid, scheduler=address)
+    assert len(tasks.data) >= 3 * 4
+    assert study.table == tiny.sweep("tiny", grid, workers=1).table
+    assert contents(far) == contents(tiny)
+
+
 def test_a_steps_refusal_comes_back_as_it_would_here(tiny, address, tmp_path):
     with pytest.raises(RecipeError, match=r"^step fm, night 2016-09-0\d: the band 300-400 MHz"):
         tiny.run(
@@ -124,7 +135,8 @@ def test_a_night_that_kills_every_worker_ends_the_run_and_can_be_retried(
     with pytest.raises(ArchiveError, match="the cluster lost a task"):
         tiny.run(tmp_path / "tiny.toml", settings=settings, scheduler=address)
     assert tiny.verify().ok
-    cure.touch()
+    # A folder, since a file that a setting names is part of a plug-in's version.
+    cure.mkdir()
     summary = tiny.run(tmp_path / "tiny.toml", settings=settings, workers=1)
     assert (summary.version, summary.nights_kept) == (2, 4)
     assert summary.computed < 4 * 3 + 2  # some nights were kept from the first attempt
