@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from typing import TypeVar
 
 import msgspec
@@ -106,11 +106,12 @@ class NightVerdicts:
         steps = self._steps_after_selecting(run)
         facts: dict[str, NightFacts] = {}
         nights: list[RunNight] = []
-        if has_raw_nights(self._state, run):
+        is_raw = has_raw_nights(self._state, run)
+        if is_raw:
             nights = self._raw_nights(run, steps, facts)
         elif steps:
             nights = self._spectrum_nights(run, steps)
-        nights += [_left_out(night) for night in run.bindings.left_out]
+        nights += [_left_out(night, is_raw) for night in run.bindings.left_out]
         nights.sort(key=lambda night: (night.night, night.night_id))
         return StoredNights(run_key, nights, facts)
 
@@ -301,8 +302,10 @@ def _new_night(night: str, night_id: str) -> RunNight:
     return RunNight(night=night, yday=yday, time_utc=None, night_id=night_id)
 
 
-def _left_out(left_out: LeftOutNight) -> RunNight:
+def _left_out(left_out: LeftOutNight, is_raw: bool) -> RunNight:
     night = _new_night(left_out.night, left_out.night)
+    if not is_raw and left_out.time_utc:
+        night.night_id = datetime.fromisoformat(left_out.time_utc).strftime(NIGHT_ID_FORMAT)
     night.time_utc = left_out.time_utc or None
     night.n_selected = left_out.n_selected
     night.kept, night.reason = False, left_out.reason

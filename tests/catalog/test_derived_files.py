@@ -11,7 +11,7 @@ from edges_archive import Archive, catalog
 from edges_archive.catalog import _packing, _stock
 from tests import tiny as campaign
 from tests.catalog.support import assert_stock_agrees, flip_bit, ours, stock
-from tests.support import cli, value
+from tests.support import REPOSITORY, cli, contents, value
 
 pytestmark = pytest.mark.real_writes
 
@@ -139,3 +139,21 @@ def test_an_archive_in_a_folder_whose_name_is_not_utf8(tiny, tmp_path):
     assert catalog.is_current(moved._store.root, moved._store.state())
     shown = cli("sql", moved.path, "SELECT count(*) FROM run_nights", "--format", "csv")
     assert shown.stdout.split()[-1] == "5"
+
+
+@pytest.mark.parametrize("kind", ["archive", "release"])
+def test_format_1_has_the_new_views_and_reading_changes_nothing(
+    tmp_path, monkeypatch, caplog, kind
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    shutil.unpack_archive(REPOSITORY / "tests/fixtures/format-1.tar.xz", tmp_path)
+    before = contents(tmp_path / kind)
+    verdicts = "SELECT kept, n_kept FROM run_nights WHERE run = 'tiny'"
+    assert ours(Archive(tmp_path / kind), verdicts) == [(True, 6), (True, 6)]
+    if kind == "archive":
+        cycles = "SELECT DISTINCT file_id, cycle FROM {} WHERE night = '2016-09-02'"
+        expected = ours(Archive(tmp_path / kind), cycles.format("integrations"))
+        for _ in range(2):
+            assert ours(Archive(tmp_path / kind), cycles.format("quicklook")) == expected
+        assert caplog.text.count("making the quicklook of 1 file") == 1
+    assert contents(tmp_path / kind) == before
