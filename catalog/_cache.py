@@ -15,7 +15,7 @@ import msgspec
 from edges_archive.catalog._file import CACHE
 from edges_archive.catalog._nights import StoredNights
 from edges_archive.store._files import enclosing_archive
-from edges_archive.store._journal import BrokenSealError, unseal
+from edges_archive.store._journal import BLOB_PATH, Blob, BrokenSealError, unseal
 from edges_archive.store._support import file_sha256, make_id, read_regular
 from edges_archive.store._tables import TABLES
 
@@ -39,6 +39,8 @@ class CacheIndex(msgspec.Struct, frozen=True):
     commit: int = 0
     head_sha256: str = ""
     packs: dict[str, list[CachePack]] = {}
+    # For each table that has packs, its current files that are in none of them.
+    loose: dict[str, list[Blob]] = {}
     # The file of each run's nights, by the run's name.
     nights: dict[str, str] = {}
 
@@ -99,8 +101,10 @@ class Cache:
 def read_index(root: Path) -> CacheIndex:
     """Return the cache's index, raising ``BrokenSealError`` if it is damaged."""
     index, _ = unseal(root / INDEX, CacheIndex)
-    if not all(_SHA256.fullmatch(name) for name in index.hashes()):
-        raise BrokenSealError(root / INDEX, "names a file outside the cache")
+    are_ours = [_SHA256.fullmatch(name) for name in index.hashes()]
+    are_ours += [BLOB_PATH.fullmatch(blob.path) for blobs in index.loose.values() for blob in blobs]
+    if not all(are_ours):
+        raise BrokenSealError(root / INDEX, "names a file outside the archive")
     return index
 
 

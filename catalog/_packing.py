@@ -42,7 +42,10 @@ def update_cache(root: Path, state: State) -> None:
     if before.commit == state.sequence and before.head_sha256 == state.head_sha256:
         return
     with _Packer(catalog) as packer:
-        packs = packer.packs() if _may_have_new_files(state, before) else before.packs
+        packs, loose = before.packs, before.loose
+        if _may_have_new_files(state, before):
+            packs = packer.packs()
+            loose = _loose_files(state, packs)
         nights = packer.nights()
     if not (packs or nights or (root / CACHE).exists()):
         return
@@ -52,6 +55,7 @@ def update_cache(root: Path, state: State) -> None:
         commit=state.sequence,
         head_sha256=state.head_sha256,
         packs=packs,
+        loose=loose,
         nights=nights,
     )
     disk.make_folder(root, root / CACHE)
@@ -75,6 +79,15 @@ def _remove_all_but(root: Path, names: set[str]) -> None:
         if path.name not in names:
             with contextlib.suppress(OSError):
                 path.unlink()
+
+
+def _loose_files(state: State, packs: Mapping[str, list[CachePack]]) -> dict[str, list[Blob]]:
+    loose = {}
+    for table in INPUT_TABLES:
+        if packed := {name for pack in packs.get(table.name, []) for name in pack.members}:
+            blobs = (one.blob for one in state.input_blobs(table.name))
+            loose[table.name] = [blob for blob in blobs if blob_name(blob) not in packed]
+    return loose
 
 
 def _may_have_new_files(state: State, index: CacheIndex) -> bool:

@@ -110,6 +110,17 @@ class CheckedPaths(FilePaths):
         """Return quicklooks for files that have none stored, making them if need be."""
         return self._late_quicklooks.paths(readings, self._between_files)
 
+    def whole_table(self, table: str, head_sha256: str) -> PackedFiles | None:
+        """Return a table's packs and its other files, if the cache is of this very commit."""
+        index = self._cache.index
+        if index.head_sha256 != head_sha256 or table not in index.loose:
+            return None
+        hashes = [pack.sha256 for pack in index.packs.get(table, [])]
+        if not all(self._is_intact_pack(sha256) for sha256 in hashes):
+            return None
+        paths = [f"{self._prefix}{CACHE}/{sha256}" for sha256 in hashes]
+        return PackedFiles(paths, index.loose[table])
+
     def packed(self, table: str, members: Mapping[str, Blob], wanted: set[str]) -> PackedFiles:
         """Return packs in place of the wanted files, wherever that is quicker.
 

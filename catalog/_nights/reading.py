@@ -73,19 +73,22 @@ class NightFiles:
         """Free what has been read so far."""
         self._labels.clear()
 
-    def labels(self, blobs: Sequence[Blob]) -> dict[str, list[SpectrumLabel]]:
-        """Return the spectra in each file."""
+    def labels(self, blobs: Sequence[Blob], *, all_good: bool) -> dict[str, list[SpectrumLabel]]:
+        """Return the spectra in each file. If all are known to be good, no channel is read."""
+        has_good_channel = """coalesce(list_bool_or([
+            channel[1] = 0 AND isfinite(channel[2]) AND channel[3] > 0
+            FOR channel IN list_zip(flag_bits, data, nsamples)
+        ]), false)"""
+        if all_good:
+            has_good_channel = "true"
         unread = [blob for blob in blobs if blob_name(blob) not in self._labels]
         rows = self._rows(
             unread,
-            """
+            f"""
             SELECT
                 name, night, time_utc, lst_bin_hours,
                 aux_n_integrations, aux_start_lst_hours, aux_end_lst_hours,
-                coalesce(list_bool_or([
-                    channel[1] = 0 AND isfinite(channel[2]) AND channel[3] > 0
-                    FOR channel IN list_zip(flag_bits, data, nsamples)
-                ]), false)
+                {has_good_channel}
             FROM stored
             """,
         )

@@ -1,46 +1,47 @@
 """Following each selected night through a run's steps, to its final verdict."""
 
-import math
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
 from typing import TypeVar
 
 import msgspec
 
-from edges_archive.catalog._nights.reading import NightFiles, SpectrumFigure, SpectrumLabel
+from edges_archive.catalog._nights.reading import NightFiles, SpectrumLabel
 from edges_archive.catalog._nights.records import NightFacts, RunNight, StoredNights
+from edges_archive.catalog._nights.rows import (
+    StepProducts,
+    add_flag_reason,
+    add_spectrum,
+    calibrate_products,
+    left_out_night,
+    new_night,
+    night_id_of,
+    note_facts,
+    note_sources,
+    noted_reasons,
+    raw_night,
+    reject,
+    rms_of,
+)
 from edges_archive.catalog._nights.sources import SourceNames
 from edges_archive.catalog._views import (
-    NIGHT_ID_FORMAT,
     SELECT_STEP,
     SPECTRA,
     blob_name,
     has_raw_nights,
     products_of_step,
 )
-from edges_archive.store._journal import Blob, LeftOutNight, Product, Run, RunKey, State, label
+from edges_archive.store._journal import Blob, Run, RunKey, State, label
 from edges_archive.store._support import make_id
 
 _Listed = TypeVar("_Listed")
 
 # Raise this when the rows change, so that those in caches are worked out again.
 _RULES_VERSION = "2"
-# The step that gathers the verdicts of a raw night's cycle filters.
-_SELECTION_STEP = "selection"
 # So that going through thousands of runs does not hold all their nights in memory.
 _MOST_RUNS_REMEMBERED = 50
-
-
-@dataclass(frozen=True)
-class _StepProducts:
-    """A step of a run, with its products: for every night, or for one."""
-
-    name: str
-    function: str
-    views: list[str]
-    products: list[Product]
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class NightVerdicts:
         self._cached = cached
         self._facts: dict[str, NightFacts] = {}
         self._done: dict[RunKey, StoredNights] = {}
+        self._last_nightly = StoredNights("", [], {})
 
     def nights(self, run: Run) -> list[RunNight]:
         """Return a run's nights, in time order."""
@@ -111,13 +113,13 @@ class NightVerdicts:
             nights = self._raw_nights(run, steps, facts)
         elif steps:
             nights = self._spectrum_nights(run, steps)
-        nights += [_left_out(night, is_raw) for night in run.bindings.left_out]
+        nights += [left_out_night(night, is_raw) for night in run.bindings.left_out]
         nights.sort(key=lambda night: (night.night, night.night_id))
         return StoredNights(run_key, nights, facts)
 
-    def _steps_after_selecting(self, run: Run) -> list[_StepProducts]:
+    def _steps_after_selecting(self, run: Run) -> list[StepProducts]:
         """Return the run's steps from ``select`` on, up to the one that merges the nights."""
-        steps: list[_StepProducts] = []
+        steps: list[StepProducts] = []
         for step in run.steps:
             if not step.products or not (steps or step.name == SELECT_STEP):
                 continue
@@ -128,19 +130,43 @@ class NightVerdicts:
             is_merged &= not first.notes.get("by_night")
             if function == "average_nights" or is_merged:
                 break
-            steps.append(_StepProducts(step.name, function, step.views, products))
+            steps.append(StepProducts(step.name, function, step.views, products))
         return steps
 
     # Nights that the run made from cycles
 
     def _raw_nights(
-        self, run: Run, steps: list[_StepProducts], used_facts: dict[str, NightFacts]
+        self, run: Run, steps: list[StepProducts], used_facts: dict[str, NightFacts]
     ) -> list[RunNight]:
-        chains: dict[str, list[_StepProducts]] = defaultdict(list)
+        nightly = [step for step in steps if step.products[0].night is not None]
+        key = make_id(
+            msgspec.json.encode(run.bindings.seasons).decode(),
+            *(view for step in nightly for view in step.views),
+            *(product.product_id for step in nightly for product in step.products),
+        )
+        # The parts of a bootstrap differ only in their steps across nights.
+        if self._last_nightly.run_key != key:
+            facts: dict[str, NightFacts] = {}
+            self._last_nightly = StoredNights(
+                key, self._after_own_steps(run, nightly, facts), facts
+            )
+        used_facts |= self._last_nightly.facts
+        nights = {night.night: copy.copy(night) for night in self._last_nightly.nights}
+
+        across = [step for step in steps if step.products[0].night is None]
+        self._apply_steps(across, nights, by_date=True)
+        self._note_rms(across, nights, by_date=True)
+        return list(nights.values())
+
+    def _after_own_steps(
+        self, run: Run, steps: list[StepProducts], used_facts: dict[str, NightFacts]
+    ) -> list[RunNight]:
+        """Return raw nights as they are before any step across nights."""
+        chains: dict[str, list[StepProducts]] = defaultdict(list)
         for step in steps:
             for product in step.products:
                 if product.night is not None:
-                    one = _StepProducts(step.name, step.function, step.views, [product])
+                    one = StepProducts(step.name, step.function, step.views, [product])
                     chains[product.night].append(one)
 
         files = {night: self._files_of(chain) for night, chain in chains.items()}
@@ -148,18 +174,14 @@ class NightVerdicts:
         sources = SourceNames(self._state, run)
         nights = {}
         for night, chain in chains.items():
-            nights[night] = _raw_night(night, chain)
-            _note_sources(nights[night], sources, _calibrate_products(chain))
+            nights[night] = raw_night(night, chain)
+            note_sources(nights[night], sources, calibrate_products(chain))
             for name in files[night].names():
                 used_facts[name] = self._facts[name]
-                _note_facts(nights[night], self._facts[name])
-
-        across = [step for step in steps if step.products[0].night is None]
-        self._apply_steps(across, nights, by_date=True)
-        self._note_rms(across, nights, by_date=True)
+                note_facts(nights[night], self._facts[name])
         return list(nights.values())
 
-    def _files_of(self, chain: list[_StepProducts]) -> _FilesOfNight:
+    def _files_of(self, chain: list[StepProducts]) -> _FilesOfNight:
         with_rms = self._rms_blobs(chain)
         # A file that gives the RMS gives the time too.
         spectra = [] if with_rms else self._blobs(chain, SPECTRA)[-1:]
@@ -192,27 +214,27 @@ class NightVerdicts:
             )
         for name, (figure, *_) in figures.items():
             if figure.lst_bin_hours is None and figure.time_utc is not None:
-                self._facts[name] = NightFacts(figure.time_utc.isoformat(), rms_k=_rms_of(figure))
+                self._facts[name] = NightFacts(figure.time_utc.isoformat(), rms_k=rms_of(figure))
 
     # Nights that the run took as spectra: imported ones, or those of other runs
 
-    def _spectrum_nights(self, run: Run, steps: list[_StepProducts]) -> list[RunNight]:
+    def _spectrum_nights(self, run: Run, steps: list[StepProducts]) -> list[RunNight]:
         nights: dict[str, RunNight] = {}
         sources = SourceNames(self._state, run)
         for spectrum in self._labels(steps[0]):
-            night_id = _night_id(spectrum, by_date=False)
+            night_id = night_id_of(spectrum, by_date=False)
             if night_id is None or spectrum.night is None:
                 continue
             if night_id not in nights:
-                nights[night_id] = _new_night(spectrum.night.isoformat(), night_id)
-            _add_spectrum(nights[night_id], spectrum)
+                nights[night_id] = new_night(spectrum.night.isoformat(), night_id)
+            add_spectrum(nights[night_id], spectrum)
 
         self._inherit(run, nights.values())
-        for product in _calibrate_products(steps):
-            step = _StepProducts("", "calibrate", [], [product])
+        for product in calibrate_products(steps):
+            step = StepProducts("", "calibrate", [], [product])
             for spectrum in self._labels(step):
-                if night := nights.get(_night_id(spectrum, by_date=False) or ""):
-                    _note_sources(night, sources, [product])
+                if night := nights.get(night_id_of(spectrum, by_date=False) or ""):
+                    note_sources(night, sources, [product])
         self._apply_steps(steps, nights, by_date=False)
         self._note_rms(steps, nights, by_date=False)
         return list(nights.values())
@@ -235,46 +257,48 @@ class NightVerdicts:
     # Steps whose products hold many nights
 
     def _apply_steps(
-        self, steps: list[_StepProducts], nights: Mapping[str, RunNight], *, by_date: bool
+        self, steps: list[StepProducts], nights: Mapping[str, RunNight], *, by_date: bool
     ) -> None:
         """Reject each night at the first step that leaves nothing of it."""
-        self._files.labels(self._blobs(steps, SPECTRA))
         for step in steps:
             spectra = self._labels(step)
-            present = {_night_id(spectrum, by_date) for spectrum in spectra}
+            present = {night_id_of(spectrum, by_date) for spectrum in spectra}
             if not present <= nights.keys():
                 # A plug-in has merged or relabelled the nights.
                 return
-            alive = {_night_id(s, by_date) for s in spectra if s.has_good_channel}
+            alive = {night_id_of(s, by_date) for s in spectra if s.has_good_channel}
             # Manual flags make a product only where they match, so absence says nothing.
             judged = present if step.function == "manual_flags" or not spectra else nights.keys()
-            reasons = _reasons(step.products)
+            reasons = noted_reasons(step.products)
             for night_id, night in nights.items():
                 given = reasons.get(night_id) or reasons.get(night.night)
-                _add_flag_reason(night, given)
+                add_flag_reason(night, given)
                 if night_id in judged and night_id not in alive:
-                    _reject(night, step.name, given)
+                    reject(night, step.name, given)
 
     def _note_rms(
-        self, steps: list[_StepProducts], nights: Mapping[str, RunNight], *, by_date: bool
+        self, steps: list[StepProducts], nights: Mapping[str, RunNight], *, by_date: bool
     ) -> None:
         for figures in self._files.rms_values(self._rms_blobs(steps)).values():
             for figure in figures:
-                night = nights.get(_night_id(figure, by_date) or "")
+                night = nights.get(night_id_of(figure, by_date) or "")
                 if night is not None:
-                    night.rms_k = _rms_of(figure)
+                    night.rms_k = rms_of(figure)
 
-    def _rms_blobs(self, steps: list[_StepProducts]) -> list[Blob]:
+    def _rms_blobs(self, steps: list[StepProducts]) -> list[Blob]:
         """Return the verdicts of the last ``night_rms``, or else the nightly models."""
         judged = [step for step in steps if step.function == "night_rms"]
         if judged:
             return self._blobs(judged[-1:], "night_flags")
         return self._blobs([step for step in steps if "night_models" in step.views], SPECTRA)
 
-    def _labels(self, step: _StepProducts) -> list[SpectrumLabel]:
-        return _flattened(self._files.labels(self._blobs([step], SPECTRA)).values())
+    def _labels(self, step: StepProducts) -> list[SpectrumLabel]:
+        blobs = self._blobs([step], SPECTRA)
+        rows_left = sum(product.notes.get("rows_left", 0) for product in step.products)
+        all_good = rows_left == sum(blob.rows for blob in blobs)
+        return _flattened(self._files.labels(blobs, all_good=all_good).values())
 
-    def _blobs(self, steps: Sequence[_StepProducts], table: str) -> list[Blob]:
+    def _blobs(self, steps: Sequence[StepProducts], table: str) -> list[Blob]:
         blobs = [blob for step in steps for product in step.products for blob in product.blobs]
         return [b for b in blobs if b.table == table and b.path not in self._state.omitted]
 
@@ -284,111 +308,3 @@ class NightVerdicts:
 
 def _flattened(lists: Iterable[list[_Listed]]) -> list[_Listed]:
     return [item for items in lists for item in items]
-
-
-def _night_id(spectrum: SpectrumLabel | SpectrumFigure, by_date: bool) -> str | None:
-    """Return ``night_id`` as the views of results give it."""
-    if spectrum.night is None:
-        return None
-    if by_date or spectrum.lst_bin_hours is not None:
-        return spectrum.night.isoformat()
-    if spectrum.time_utc is None:
-        return None
-    return spectrum.time_utc.strftime(NIGHT_ID_FORMAT)
-
-
-def _new_night(night: str, night_id: str) -> RunNight:
-    yday = date.fromisoformat(night).strftime("%Y:%j")
-    return RunNight(night=night, yday=yday, time_utc=None, night_id=night_id)
-
-
-def _left_out(left_out: LeftOutNight, is_raw: bool) -> RunNight:
-    night = _new_night(left_out.night, left_out.night)
-    if not is_raw and left_out.time_utc:
-        night.night_id = datetime.fromisoformat(left_out.time_utc).strftime(NIGHT_ID_FORMAT)
-    night.time_utc = left_out.time_utc or None
-    night.n_selected = left_out.n_selected
-    night.kept, night.reason = False, left_out.reason
-    return night
-
-
-def _raw_night(date_text: str, chain: list[_StepProducts]) -> RunNight:
-    """Return a raw night as its own steps leave it. Their notes say what each left."""
-    night = _new_night(date_text, date_text)
-    cycles_left: Mapping[str, int] = {}
-    for step in chain:
-        if step.name == _SELECTION_STEP:
-            notes = step.products[0].notes
-            night.n_selected, night.n_kept = notes.get("cycles"), notes.get("kept")
-            cycles_left = notes.get("left", {})
-    for step in chain:
-        given = _reasons(step.products).get(date_text)
-        _add_flag_reason(night, given)
-        if cycles_left.get(step.name) == 0 or step.products[0].notes.get("rows_left") == 0:
-            _reject(night, step.name, given)
-    return night
-
-
-def _add_spectrum(night: RunNight, spectrum: SpectrumLabel) -> None:
-    """Count one selected spectrum, or one of its LST bins, towards a night."""
-    if night.time_utc is None and spectrum.time_utc is not None:
-        night.time_utc = spectrum.time_utc.isoformat()
-    if spectrum.n_integrations is not None and math.isfinite(spectrum.n_integrations):
-        night.n_selected = night.n_kept = (night.n_selected or 0) + int(spectrum.n_integrations)
-    if spectrum.lst_bin_hours is None:
-        night.start_lst_hours = spectrum.start_lst_hours
-        night.end_lst_hours = spectrum.end_lst_hours
-
-
-def _calibrate_products(steps: list[_StepProducts]) -> list[Product]:
-    return [product for step in steps if step.function == "calibrate" for product in step.products]
-
-
-def _note_sources(night: RunNight, sources: SourceNames, calibrated: list[Product]) -> None:
-    if calibrated:
-        found = sources.of_night(night.night, calibrated[-1])
-        night.receiver, night.antenna_s11 = found.receiver, found.antenna_s11
-
-
-def _note_facts(night: RunNight, facts: NightFacts) -> None:
-    night.time_utc = facts.time_utc or night.time_utc
-    if facts.rms_k is not None:
-        night.rms_k = facts.rms_k
-    if facts.start_lst_hours is not None:
-        night.start_lst_hours, night.end_lst_hours = facts.start_lst_hours, facts.end_lst_hours
-
-
-def _rms_of(figure: SpectrumFigure) -> float | None:
-    if figure.lst_bin_hours is not None or figure.value is None or not math.isfinite(figure.value):
-        return None
-    return figure.value
-
-
-def _reasons(products: list[Product]) -> dict[str, str]:
-    """Return the reasons that a step noted for its flags, by ``night_id``."""
-    reasons = {}
-    for product in products:
-        noted = product.notes.get("reasons")
-        if not isinstance(noted, dict):
-            continue
-        for night_id, given in noted.items():
-            if isinstance(given, list):
-                given = "; ".join(map(str, given))
-            reasons[night_id] = str(given)
-    return reasons
-
-
-def _add_flag_reason(night: RunNight, given: str | None) -> None:
-    if given and night.flag_reasons is None:
-        night.flag_reasons = given
-    elif given and night.flag_reasons and given not in night.flag_reasons:
-        night.flag_reasons += f"; {given}"
-
-
-def _reject(night: RunNight, step: str, given: str | None) -> None:
-    if not night.kept:
-        return
-    night.kept = False
-    night.reason = step
-    if given:
-        night.reason += f": {given}"

@@ -50,6 +50,10 @@ class FilePaths:
         """Return quicklooks for files that have none stored, if they can be made."""
         return []
 
+    def whole_table(self, table: str, head_sha256: str) -> PackedFiles | None:
+        """Return all of a table's current files, if they are known without listing them."""
+        return None
+
     def packed(self, table: str, members: Mapping[str, Blob], wanted: set[str]) -> PackedFiles:
         """Return the quickest way to the ``wanted`` ones among a table's current files."""
         return PackedFiles([], [blob for name, blob in members.items() if name in wanted])

@@ -105,7 +105,7 @@ def _with_weather_query(contents: Contents, scope: Scope) -> str:
         nulls = ", ".join(f"NULL::DOUBLE AS {weather.name}" for weather in _WEATHER_COLUMNS)
         return f"SELECT *, {nulls} FROM internal.cycles"
 
-    sensors = input_rows_query(contents, TABLES["sensors"], inputs, Scope(file_ids=log_ids))
+    sensors = input_rows_query(contents, TABLES["sensors"], Scope(file_ids=log_ids))
     listed_ids = literal(",".join(sorted(log_ids)))
     gap = f"INTERVAL {WEATHER_GAP_MINUTES} MINUTE"
     values, joins = [], []

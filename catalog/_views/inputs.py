@@ -37,13 +37,16 @@ _LOGS = {
 }
 
 
-def input_rows_query(
-    contents: Contents, table: Table, inputs: Sequence[InputBlob], scope: Scope
-) -> str:
+def input_rows_query(contents: Contents, table: Table, scope: Scope) -> str:
     """Return a query over a table's files within a scope, through packs where there are any."""
-    members = {blob_name(one.blob): one.blob for one in inputs}
-    wanted = {blob_name(one.blob) for one in inputs if allows(scope.file_ids, one.file_id)}
-    files = contents.paths.packed(table.name, members, wanted)
+    files = None
+    if scope.file_ids is None:
+        files = contents.paths.whole_table(table.name, contents.state.head_sha256)
+    if files is None:
+        inputs = contents.state.input_blobs(table.name)
+        members = {blob_name(one.blob): one.blob for one in inputs}
+        wanted = {blob_name(one.blob) for one in inputs if allows(scope.file_ids, one.file_id)}
+        files = contents.paths.packed(table.name, members, wanted)
     return parquet_query([*files.pack_paths, *contents.paths.of(files.loose)], table.columns)
 
 
@@ -51,7 +54,7 @@ def stored_input(table: Table) -> StoredRows:
     """Return the macro that reads an ingested table."""
 
     def query(contents: Contents, scope: Scope) -> str:
-        return input_rows_query(contents, table, contents.state.input_blobs(table.name), scope)
+        return input_rows_query(contents, table, scope)
 
     return StoredRows(
         name=f"internal.stored_{table.name}",
@@ -88,7 +91,7 @@ def _stored_log(table: Table) -> StoredRows:
 
     def query(contents: Contents, scope: Scope) -> str:
         inputs = contents.state.input_blobs(table.name)
-        stored = input_rows_query(contents, table, inputs, scope)
+        stored = input_rows_query(contents, table, scope)
         overlapping = _logs_that_may_overlap(contents.state, inputs)
         if not overlapping:
             return stored

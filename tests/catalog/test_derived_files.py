@@ -93,6 +93,11 @@ def test_a_small_archive_has_no_cache(tiny, tmp_path):
     assert not (tiny.path / catalog.CACHE).exists()
 
 
+def test_a_file_that_is_in_no_pack_counts_too(cached, tmp_path):
+    cached.ingest(write_sweep(tmp_path / "sweeps", 7), workers=1)
+    assert value(cached, "SELECT count(*) FROM reflections") == 10
+
+
 def test_the_cache_stands_in_for_the_small_files(cached, tmp_path):
     expected = answers_without_cache(cached, tmp_path)
     for table in ("reflections", "cycles", "selections", "night_flags", "float_spectra"):
