@@ -21,7 +21,6 @@ from ._notebook import sql_to_arrow as sql_to_arrow
 from ._notebook import to_pandas as to_pandas
 from ._notebook import to_qtable as to_qtable
 from ._notebook import unit_of as unit_of
-from ._query import Connection as Connection
 from ._query import Parameters as Parameters
 from ._query import QueryLimitError as QueryLimitError
 from ._query import QueryLimits as QueryLimits

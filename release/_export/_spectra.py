@@ -2,13 +2,12 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from edges_archive.analysis import Spectra
-from edges_archive.analysis._basics import Floats
+from edges_archive.analysis._basics import Bools, Floats
 from edges_archive.store._files import Columns, to_columns
 from edges_archive.store._support import ArchiveError
 
@@ -94,9 +93,9 @@ def _long_batch(spectra: Spectra) -> pa.RecordBatch:
     )
 
 
-def _planes(spectra: Spectra) -> dict[str, Any]:
+def _planes(spectra: Spectra) -> dict[str, Floats | Bools]:
     name = {"power": "p_source", "q": "q", "K": "temperature_k"}[spectra.unit]
-    planes = {name: spectra.data}
+    planes: dict[str, Floats | Bools] = {name: spectra.data}
     if spectra.unit == "power" and spectra.p_load is not None and spectra.p_noise is not None:
         planes |= {"p_load": spectra.p_load, "p_noise": spectra.p_noise, "q": q_of(spectra)}
     return {**planes, "nsamples": spectra.nsamples, "flagged": spectra.flagged}
