@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import logging
 import time
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
@@ -12,7 +11,7 @@ from msgspec.structs import replace
 
 from edges_archive.ingest._discovery import CONTAINER, InputFile, Outcome, refused
 from edges_archive.ingest._engine import report
-from edges_archive.ingest._engine.cross_checks import cross_check, with_doubts
+from edges_archive.ingest._engine.cross_checks import cross_check, files_in_question, with_doubts
 from edges_archive.ingest._engine.cycles import has_cycles, with_subject_of
 from edges_archive.ingest._engine.options import SUBJECT
 from edges_archive.ingest._engine.repeats import Overlaps, find_overlaps
@@ -117,12 +116,14 @@ class Committer:
         """Commit, note the doubts that involve several files, and say what was done."""
         self.commit()
         self._namesakes.warn()
-        doubts = defaultdict(list)
-        for file_id, message in cross_check(self._store.root, self._store.state(), self._seen):
-            doubts[file_id].append(message)
+        state = self._store.state()
+        in_question = files_in_question(state, self._seen)
+        doubts: dict[str, list[str]] = {file_id: [] for file_id in sorted(in_question)}
+        for file_id, message in cross_check(self._store.root, state, self._seen | in_question):
+            doubts.setdefault(file_id, []).append(message)
         for file_id, messages in doubts.items():
             reading = self._holdings.files[file_id]
-            if noted := with_doubts(self._store.root, self._store.state(), reading, messages):
+            if noted := with_doubts(self._store.root, state, reading, messages):
                 self._append(noted)
         self.commit()
         self._warn_of_idle_options()

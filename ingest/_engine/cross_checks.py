@@ -17,6 +17,7 @@ from edges_archive.store._files import read_table
 from edges_archive.store._journal import Reading, Role, State
 from edges_archive.store._support import DamageError
 
+_KINDS = ("acq", "thermistor", "metadata")
 _KIT_OF = {"receiver": "resistance_f", "switch": "resistance_m"}
 # A cycle lasts this long after its stamp, and a logger reads about as often.
 _SLACK = timedelta(minutes=1)
@@ -58,7 +59,7 @@ def cross_check(root: Path, state: State, file_ids: Collection[str]) -> list[Dou
     observations: dict[str | None, list[_LabFile]] = defaultdict(list)
     for found in sorted(state.occurrences.values(), key=lambda found: (found.path, found.file_id)):
         reading = state.files[found.file_id]
-        if reading.kind in ("acq", "thermistor", "metadata"):
+        if reading.kind in _KINDS:
             file = _LabFile(found.path, found.role, reading, is_new=found.file_id in file_ids)
             observations[found.role.observation].append(file)
     doubts: list[Doubt] = []
@@ -73,9 +74,25 @@ def cross_check(root: Path, state: State, file_ids: Collection[str]) -> list[Dou
     return list(dict.fromkeys(doubts))
 
 
+def files_in_question(state: State, file_ids: set[str]) -> set[str]:
+    """Return the lab files about which these files may raise a doubt, or settle one."""
+    occurrences = state.occurrences.values()
+    observations = {found.role.observation for found in occurrences if found.file_id in file_ids}
+    observations.discard(None)
+    in_question = set()
+    for found in occurrences:
+        reading = state.files[found.file_id]
+        borrows = reading.metadata.get("include") or reading.metadata.get("prefer")
+        is_near = found.role.observation in observations or (observations and borrows)
+        if reading.kind in _KINDS and is_near and found.role.layout != EDGES3:
+            in_question.add(found.file_id)
+    return in_question
+
+
 def with_doubts(root: Path, state: State, reading: Reading, messages: list[str]) -> Reading | None:
     """Warn of the doubts that are new, and return the reading with them among its problems.
 
+    Earlier doubts that are not among ``messages`` have been settled, and are dropped.
     No step reads a file's problems, so the reading keeps its id. None means no change.
     """
     stored = [blob for blob in reading.blobs if blob.table == "problems"]
@@ -90,9 +107,16 @@ def with_doubts(root: Path, state: State, reading: Reading, messages: list[str])
     fresh = [message for message in dict.fromkeys(messages) if message not in noted]
     for message in fresh:
         _log.warning("%s", message)
-    if not fresh or not can_store:
+    # A doubt starts with the file's path, which a reader's own problems never do.
+    paths = tuple(state.current_paths(reading.file_id))
+    starts = tuple(path + mark for path in paths for mark in (": ", " gives ", " (", " is "))
+    problems = [
+        (row["line"], row["message"])
+        for row in rows
+        if row["message"] in messages or not row["message"].startswith(starts)
+    ]
+    if not can_store or (not fresh and len(problems) == len(rows)):
         return None
-    problems = [(row["line"], row["message"]) for row in rows]
     problems += [(None, message) for message in fresh]
     blobs = [blob for blob in reading.blobs if blob not in stored]
     return replace(reading, blobs=blobs + store_problems(root, reading.file_id, problems))

@@ -201,3 +201,11 @@ def test_rival_metadata_and_keys_that_are_not_applied(lab):
     rival, ignored = doubts(lab, lab / "S11", lab / "definition.yaml")
     assert "disagree on temperature" in rival
     assert "entirely_invalid" in ignored
+
+
+def test_a_doubt_that_a_correction_settles_is_dropped(lab):
+    assert len(doubts(lab, lab)) == 2
+    metadata = lab / "S11/ReceiverReading01/metadata.yaml"
+    metadata.write_bytes(metadata.read_bytes().replace(b"49.98", b"50.0045"))
+    (switch,) = doubts(lab, metadata)
+    assert switch.endswith("so 50.12 ohm is used")
