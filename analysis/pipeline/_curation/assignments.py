@@ -125,6 +125,13 @@ def _of_run(state: State, reference: str, wanted_role: str | None) -> Assignment
 
 def _of_file(state: State, reference: str, wanted_role: str | None) -> Assignment:
     found = _find_file(state, reference)
+    if state.files[found.file_id].kind == "container":
+        # A compressed file stands for the one file in it.
+        members = [
+            one for one in state.occurrences.values() if one.path.startswith(f"{found.path}/")
+        ]
+        if len(members) == 1:
+            found = members[0]
     kind = state.files[found.file_id].kind
     if kind not in FILE_USES:
         raise SelectionError(

@@ -40,6 +40,7 @@ FILE_USES = {
     "beam": FileUse("beam", "beam", "beam"),
     "beam_factors": FileUse("beam", "imported_beam", "factors"),
     "loss_table": FileUse("loss", "table_loss", "table"),
+    "legacy_antenna_loss": FileUse("loss", "table_loss", "table"),
 }
 
 
