@@ -8,7 +8,7 @@ from pathlib import Path
 
 from starlette.responses import FileResponse
 
-from edges_archive._web.night import chosen_run, health_of, sky_nights
+from edges_archive._web.night import chosen_run, health_of, runs_with_nights, sky_nights
 from edges_archive._web.pages import Page, address
 from edges_archive._web.run import run_rows
 from edges_archive._web.viewer import BadRequestError, Viewer
@@ -71,7 +71,7 @@ def page(viewer: Viewer) -> Page:
         "notices": simulation_notice(viewer.state.files.values()),
         "latest": [health_of(viewer, one.instrument, one.date, one.date, run) for one in latest],
         "run": run and f"{run.run}@{run.version}",
-        "choices": [f"{one.run}@{one.version}" for one in reversed(main_runs(viewer.state))],
+        "choices": [f"{one.run}@{one.version}" for one in runs_with_nights(viewer)],
         "years": _calendar(viewer, run),
         "runs": run_rows(viewer, most=10),
         "notes": _needing_attention(viewer),

@@ -89,11 +89,17 @@ def chosen_run(viewer: Viewer) -> RunHeader | None:
     if label := viewer.parameter("run"):
         run = state.find_run(label)
         return next(h for h in state.run_headers() if (h.run, h.version) == (run.run, run.version))
-    for header in reversed(main_runs(state)):
-        bindings = state.runs[header.run, header.version].bindings
+    return next(iter(runs_with_nights(viewer)), None)
+
+
+def runs_with_nights(viewer: Viewer) -> list[RunHeader]:
+    """Return the latest version of each run that selected sky data, the newest first."""
+    found = []
+    for header in reversed(main_runs(viewer.state)):
+        bindings = viewer.state.runs[header.run, header.version].bindings
         if "select" in bindings.rows or bindings.run_nights:
-            return header
-    return None
+            found.append(header)
+    return found
 
 
 def instruments_in(viewer: Viewer, first: datetime.date, last: datetime.date) -> list[str | None]:
@@ -165,7 +171,7 @@ def page(viewer: Viewer, date: str) -> Page:
         "instrument": instrument,
         "instruments": instruments,
         "run": run and f"{run.run}@{run.version}",
-        "choices": [f"{one.run}@{one.version}" for one in reversed(main_runs(viewer.state))],
+        "choices": [f"{one.run}@{one.version}" for one in runs_with_nights(viewer)],
         "previous": earlier and link_to(earlier - (last - first), earlier),
         "next": later and link_to(later, later + (last - first)),
         "health": health_of(viewer, instrument, first, last, run),

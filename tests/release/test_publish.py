@@ -371,8 +371,10 @@ def test_a_large_release_is_split_over_linked_records(site, release, tmp_path, m
         related = record.metadata["related_identifiers"]
         return [(item["relation_type"]["id"], item["identifier"]) for item in related]
 
-    assert links(main) == [("haspart", doi) for doi in result.dois[1:]]
-    assert all(links(part) == [("ispartof", result.dois[0])] for part in parts)
+    credit = links(main)[: -len(parts)]
+    assert credit[0] == ("isderivedfrom", "10.1038/nature25792")
+    assert links(main) == credit + [("haspart", doi) for doi in result.dois[1:]]
+    assert all(links(part) == [*credit, ("ispartof", result.dois[0])] for part in parts)
     assert_round_trip(site, result, release, tmp_path / "got")
 
 
