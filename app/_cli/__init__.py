@@ -2,7 +2,7 @@
 
 import atexit
 import gc
-import importlib.util
+import importlib
 import logging
 import os
 import sys
@@ -37,8 +37,7 @@ _AREAS = (
 )
 
 for _area in _AREAS:
-    if importlib.util.find_spec(f"{__name__}._{_area}"):
-        importlib.import_module(f"{__name__}._{_area}")
+    importlib.import_module(f"{__name__}._commands.{_area}")
 for _command in app.registered_commands:
     # Whole, where the default is cut to the terminal's width.
     _command.short_help = (_command.callback.__doc__ or "").partition("\n")[0]

@@ -33,8 +33,6 @@ AsOf = Annotated[
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="STEP.KEY=VALUE", help="Change a setting.")
 ]
-Scheduler = SchedulerOption
-Settings = SetOption
 Plugins = Annotated[
     list[Path] | None,
     typer.Option(

@@ -1,0 +1,1 @@
+"""The commands, a module for each area of work. Importing a module registers its commands."""
