@@ -17,6 +17,21 @@ from edges_archive.store._journal import Blob, Occurrence, Product, Reading, Sta
 from edges_archive.store._support import ID_LENGTH, DamageError, QueryError, file_id_of, one_line
 from edges_archive.store._tables import TABLES
 
+# The columns that files of format 1 do not have.
+_ADDED_COLUMNS = {
+    "imported_flags": (
+        "start_utc",
+        "end_utc",
+        "low_mhz",
+        "high_mhz",
+        "instrument",
+        "reason",
+        "author",
+    ),
+    "float_spectra": ("facts",),
+    "fit_scores": ("chi2", "dof"),
+    "variations": ("spectrum_fraction",),
+}
 _HEX = re.compile(r"[0-9a-f]+")
 
 
@@ -88,11 +103,9 @@ def _is_named_by_content(blob: Blob) -> bool:
 def _has_its_columns(release: Store, blob: Blob) -> bool:
     found = pq.read_schema(blob_path(release.root, blob))
     declared = arrow_schema(TABLES[blob.table]) if blob.table in TABLES else ()
-    # Columns are only ever added at a table's end, so an older file may lack the last few.
-    present = [field for field in declared if field.name in found.names]
-    if declared and (not present or present != list(declared)[: len(present)]):
-        return False
-    return {_typed(field) for field in present} <= {_typed(field) for field in found}
+    may_lack = set(_ADDED_COLUMNS.get(blob.table, ())) - set(found.names)
+    needed = {_typed(field) for field in declared if field.name not in may_lack}
+    return needed <= {_typed(field) for field in found}
 
 
 def _typed(field: pa.Field) -> tuple[str, bool, pa.DataType]:

@@ -52,7 +52,9 @@ def archive_chapter(archive: Snapshot, night: datetime.date | None) -> Chapter:
     drawn = pictures([figures.coverage], archive)
     if night:
         if all(one.date != str(night) for one in nights.nights):
-            raise SelectionError(f'no sky data on the night {night}; see "SELECT * FROM nights"')
+            raise SelectionError(
+                f'no data on the night {night} from the sky; see "SELECT * FROM nights"'
+            )
         nights.first = str(night)
         drawn += pictures([figures.waterfall], archive, night)
     _add_waterfalls(archive, nights)

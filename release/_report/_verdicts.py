@@ -151,7 +151,8 @@ def _final_verdicts(source: RunSource, stamp: str, nights: dict[Any, NightVerdic
         if row["kept"] and not night.kept:
             night.why = ""
         elif not row["kept"] and (night.kept or row["flag_reasons"]):
-            night.why = f"{row['reason'].rstrip('.')}."
+            reason = row["reason"].rstrip(".")
+            night.why = f"{reason} left it out." if reason in source.steps else f"{reason}."
         night.kept = row["kept"]
 
 

@@ -50,7 +50,7 @@ class StudyParts:
         self.table = source.columns(f"""
             SELECT kind, part, settings, n_nights, amplitude_k, amplitude_error_k,
                 centre_mhz, centre_error_mhz, width_mhz, width_error_mhz, rms_k,
-                difference_rms_k, noise_rms_k, recovered_fraction, message
+                difference_rms_k, noise_rms_k, recovered_fraction, spectrum_fraction, message
             FROM history.variations WHERE {self.where} ORDER BY position""")
         if not self.table:
             raise SelectionError(f"run {source.label} has no LST bin at {self.hours:g} h")

@@ -64,7 +64,17 @@ def _draw_injection(parts: StudyParts) -> tuple[ArchiveFigure, str]:
         raise parts.source.lacks("injected spectrum")
     figure, (top, bottom) = style.stack(2.3, 1.2)
     discounted = ""
-    fractions = dict(zip(parts.names, parts.table["recovered_fraction"], strict=True))
+    in_spectrum, in_fit = parts.table["spectrum_fraction"], parts.table["recovered_fraction"]
+    if np.isnan(in_spectrum).all():
+        # Version 1 of an injection stored only the spectrum's share, as its recovered fraction.
+        in_spectrum, in_fit = in_fit, in_spectrum
+    fractions = dict(zip(parts.names, in_spectrum, strict=True))
+    rises = [
+        f"{fraction:.1%} after {name}"
+        for name, fraction in zip(parts.names, in_fit, strict=True)
+        if name in spectra and np.isfinite(fraction)
+    ]
+    fitted = f" Of the depth added, the fitted depth rose by {', '.join(rises)}." if rises else ""
     for colour, (name, part) in zip(style.COLOURS, spectra.items(), strict=False):
         freq, injected, returned = (part[k] for k in ("freq_mhz", "injected_k", "difference_k"))
         if str(parts.table["message"][parts.names.index(name)]).startswith(OTHER_NIGHTS):
@@ -87,7 +97,7 @@ def _draw_injection(parts: StudyParts) -> tuple[ArchiveFigure, str]:
     return figure, (
         f"The signal that was injected, and the change it made in the final spectrum of "
         f"{parts.source.parent}. The legend gives the step that it was added after, and the "
-        f"recovered fraction: the change in the fitted depth over the depth added.{discounted}"
+        f"multiple of the signal in that change.{discounted}{fitted}"
     )
 
 
