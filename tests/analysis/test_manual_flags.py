@@ -107,7 +107,8 @@ def test_a_recipe_that_ignores_flags_says_so(tiny, recipe):
     ]:
         summary = tiny.run(name, skip=skip, workers=1)
         assert (summary.computed, summary.nights_kept) == (0, 4)
-        query = f"SELECT message FROM run_warnings WHERE run = '{summary.run}'"
+        of_flags = "message LIKE '%manual flag%'"
+        query = f"SELECT message FROM run_warnings WHERE run = '{summary.run}' AND {of_flags}"
         assert "lightning" in value(tiny, query)
         assert cure in value(tiny, query)
 

@@ -34,7 +34,8 @@ def test_the_sun_filter_refuses_imported_nights(tiny):
 
 def test_a_filter_of_cycles_warns_on_averages_and_the_warning_is_stored(tiny):
     tiny.run("tiny@1", name="late", settings={"adc.after": "average"}, workers=1)
-    assert "mean of its cycles" in value(tiny, "SELECT DISTINCT message FROM run_warnings")
+    query = "SELECT DISTINCT message FROM run_warnings WHERE step = 'adc'"
+    assert "mean of its cycles" in value(tiny, query)
 
 
 @pytest.mark.parametrize(
