@@ -56,7 +56,8 @@ function waterfallTrace(waterfall, choices, height) {
   const rows = waterfallRows(waterfall, asDeparture);
   if (asDeparture && choices.colour === "narrow") removeSmoothPart(rows);
   const sample = rows.filter((_, index) => index % Math.ceil(rows.length / 60) === 0).flat();
-  const limit = quantile(sample.map(Math.abs), 0.98) || 1;
+  // Not the very largest, or one bright transmitter would wash out all else.
+  const limit = quantile(sample.map(Math.abs), 0.9) * 2 || 1;
   const [zmin, zmax] = asDeparture ? [-limit, limit] : [quantile(sample, 0.01), quantile(sample, 0.99)];
   const name = plain(asDeparture ? `${waterfall.quantity} less its usual level` : waterfall.quantity);
   return {
