@@ -1,6 +1,7 @@
 """Least squares of a foreground together with the multipliers of some fixed signal templates."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -60,12 +61,12 @@ class InnerFit:
         return float(self.residuals @ self.residuals)
 
 
-class ForegroundSolver:
+class ForegroundSolver(ABC):
     """Fits one foreground to one spectrum, with any templates."""
 
+    @abstractmethod
     def solve(self, templates: Templates) -> InnerFit:
         """Return the best foreground and multipliers."""
-        raise NotImplementedError
 
     def other_minima(self, templates: Templates) -> list["ForegroundSolver"]:
         """Return a solver for each other local minimum that might compete."""

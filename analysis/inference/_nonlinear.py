@@ -2,6 +2,7 @@
 
 import copy
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -64,13 +65,13 @@ class _Exponential(ForegroundSolver):
         self.rounding = 1e-26 * float(self.target @ self.target)
         self.needs_damping = False
 
+    @abstractmethod
     def parts(self, exponents: Floats) -> tuple[Floats, Floats]:
         """Return the part of the foreground that has no multiplier, and its linear terms."""
-        raise NotImplementedError
 
+    @abstractmethod
     def slopes(self, trial: _Trial) -> Floats:
         """Return the foreground's derivatives by the exponents."""
-        raise NotImplementedError
 
     def solve(self, templates: Templates) -> InnerFit:
         rules = joint_rules(self.assumptions, self.to_coefficients, templates)
