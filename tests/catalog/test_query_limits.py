@@ -59,6 +59,14 @@ def test_another_thread_can_stop_a_query(tiny):
             session.execute(ENDLESS).to_arrow_table()
 
 
+@pytest.fixture
+def _hearing_ctrl_c():
+    """A shell's background job ignores SIGINT, and so would every process that it starts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 NOTEBOOK = f"""
 import signal, sys, threading
 from edges_archive import Archive
@@ -72,6 +80,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.usefixtures("_hearing_ctrl_c")
 def test_ctrl_c_in_python_stops_the_query_and_no_more(tiny):
     done = subprocess.run(
         [sys.executable, "-c", NOTEBOOK, tiny.path], capture_output=True, text=True, timeout=120
@@ -80,11 +89,15 @@ def test_ctrl_c_in_python_stops_the_query_and_no_more(tiny):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+@pytest.mark.usefixtures("_hearing_ctrl_c")
 def test_ctrl_c_while_rows_stream_exits_130(tiny):
     query = "SELECT i FROM range(1_000_000_000_000) t(i) WHERE i < 200_000 OR hash(i) = 1"
     words = [COMMAND, "sql", tiny.path, query, "--format", "csv"]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         assert process.stdout.readline() == b"i\n"
         process.send_signal(signal.SIGINT)
-        _, errors = process.communicate(timeout=60)
+        try:
+            _, errors = process.communicate(timeout=60)
+        finally:
+            process.kill()
     assert (process.returncode, b"bug" in errors) == (130, False)
