@@ -51,6 +51,8 @@ class Picture:
     sql: Sequence[str]
     svg: str
     is_tall: bool = False
+    # Too wide to be read if it were shrunk to a phone, so it scrolls there.
+    is_broad: bool = False
     wide_svg: str = ""
     table: "ReportTable | None" = None
 
@@ -181,7 +183,8 @@ def simulation_notice(readings: Iterable[Reading]) -> list[str]:
 def picture(figure: ArchiveFigure) -> Picture:
     """Return a figure as it goes into a page."""
     svg, is_tall = encoded(figure, "svg").decode(), figure.get_figheight() >= figure.get_figwidth()
-    return Picture(figure.heading, figure.caption, figure.sql, svg, bool(is_tall))
+    is_broad = bool(figure.get_figwidth() > 6)
+    return Picture(figure.heading, figure.caption, figure.sql, svg, bool(is_tall), is_broad)
 
 
 def pictures(drawers: Iterable[Callable[..., ArchiveFigure]], *arguments: Any) -> list[Picture]:

@@ -54,7 +54,7 @@ def test_a_borrowed_calibration_is_shown_in_the_version_that_was_used(archive, p
         "Calibration residuals",
         "Reflections",
         "Load warm-up",
-        "Noise-wave coefficients",
+        "K coefficients",
         "Noise-wave correlations",
         "Noise-wave correlations by band",
         "Antenna S11",
