@@ -54,9 +54,13 @@ def synthetic_days(shared, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _tiny_original(tmp_path_factory):
+    from edges_archive.catalog import _file
     from tests.tiny import tiny_archive
 
-    return tiny_archive(tmp_path_factory.mktemp("tiny")).path.parent
+    archive = tiny_archive(tmp_path_factory.mktemp("tiny"))
+    # The module that first asks for it may be one that spares itself the catalog.
+    _file.refresh(archive._store.root, archive._store.state())
+    return archive.path.parent
 
 
 @pytest.fixture
