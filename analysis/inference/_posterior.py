@@ -1,9 +1,11 @@
 """Posterior and evidence by nested sampling, with the foreground's terms integrated out."""
 
 import dataclasses
+import io
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -236,7 +238,9 @@ def _run_sampler(
         return np.array(list(map(quantile, priors, shares.tolist())))
 
     generator = np.random.default_rng(seed)
-    with warnings.catch_warnings():
+    # dynesty prints a traceback of its own before it passes on an error, or Ctrl-C.
+    unseen = io.StringIO()
+    with warnings.catch_warnings(), redirect_stdout(unseen), redirect_stderr(unseen):
         warnings.filterwarnings("ignore", module="dynesty")  # advice on its own efficiency
         sampler = dynesty.NestedSampler(
             likelihood,
