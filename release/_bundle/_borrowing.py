@@ -10,16 +10,11 @@ import tomli_w
 from msgspec.structs import replace
 
 from edges_archive.analysis.pipeline import _studies
-from edges_archive.store._journal import Run, State
+from edges_archive.store._journal import Run, State, label
 from edges_archive.store._support import SelectionError
 
 # The recipe keys whose values name other runs.
 _RUN_KEYS = ("from_run", "flags_from")
-
-
-def label(run: Run) -> str:
-    """Return the name of one version of a run."""
-    return f"{run.run}@{run.version}"
 
 
 def reading_ids(run: Run) -> set[str]:

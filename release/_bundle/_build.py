@@ -13,7 +13,6 @@ from edges_archive import catalog
 from edges_archive.analysis.pipeline._definition import SELECT
 from edges_archive.ingest._fetch import Credit, credits_for
 from edges_archive.release._bundle import _bag
-from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._citation import citation_files, json_bytes, license_text
 from edges_archive.release._bundle._contents import needed_records
 from edges_archive.release._bundle._front import front_matter
@@ -33,7 +32,7 @@ from edges_archive.store._files import (
     enclosing_archive,
     is_lock_file,
 )
-from edges_archive.store._journal import Record, Run, State
+from edges_archive.store._journal import Record, Run, State, label
 from edges_archive.store._support import (
     ArchiveError,
     Progress,

@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from edges_archive.release._bundle._bag import require_intact
-from edges_archive.release._bundle._borrowing import label, with_sources_renamed
+from edges_archive.release._bundle._borrowing import with_sources_renamed
 from edges_archive.release._bundle._merge_files import FileMerge, completes, hashes_of
 from edges_archive.release._bundle._screen import screen
 from edges_archive.store import MARKER, Store
@@ -27,6 +27,7 @@ from edges_archive.store._journal import (
     StepRecord,
     Withdrawal,
     blobs_named,
+    label,
 )
 from edges_archive.store._support import DamageError, Progress, counted
 

@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 
 from edges_archive.analysis.pipeline._definition import parse_recipe
 from edges_archive.catalog import Catalog, unit_of
-from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._citation import (
     citation_line,
     credit_address,
@@ -23,7 +22,7 @@ from edges_archive.release._bundle._metadata import LICENSES, Summary
 from edges_archive.release._bundle._provenance import input_files
 from edges_archive.release._bundle._results import plugin_files, recipe_path
 from edges_archive.store._files import ORIGINALS
-from edges_archive.store._journal import Run, State
+from edges_archive.store._journal import Run, State, label
 from edges_archive.store._tables import SQL_TYPES, TABLES
 
 

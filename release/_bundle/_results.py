@@ -5,11 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from edges_archive.catalog import Catalog, literal
-from edges_archive.release._bundle._borrowing import label
 from edges_archive.release._bundle._layout import PLUGINS, RECIPES, SPECTRA
 from edges_archive.release._export import write_csv, write_fits
 from edges_archive.store._files import disk
-from edges_archive.store._journal import Run, State
+from edges_archive.store._journal import Run, State, label
 from edges_archive.store._support import make_id
 
 # What each file is called, the view that it is taken from, and its formats.
